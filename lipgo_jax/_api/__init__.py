@@ -1,0 +1,1 @@
+"""The entry points, which join the engine to the methods."""

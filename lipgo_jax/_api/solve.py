@@ -1,0 +1,96 @@
+"""`solve` and `solve_batch`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from lipgo_jax._api.progress import progress_bar
+from lipgo_jax._core.checks import UsageError, as_count, check_choice
+from lipgo_jax._core.problem import Problem, is_batch, stack
+from lipgo_jax._core.solution import Solution
+from lipgo_jax._core.solver import AbstractSolver
+from lipgo_jax._core.stop import NearMinimizer, StopRule
+from lipgo_jax._engine.batch import run_batch
+from lipgo_jax._solvers.default import default_solver
+
+MODES = ("auto", "threads", "lockstep")
+
+
+def solve(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    *,
+    max_trials: int,
+    stop: StopRule | None = None,
+    history: bool = False,
+) -> Solution:
+    """Minimize one problem whose functions JAX can trace, with at most `max_trials` trials.
+
+    `solver=None` picks the default method. `stop` is a `NearMinimizer` or a `ValueBelow`, and
+    `history=True` keeps every trial. It also works inside a 64-bit `jit` or `vmap`.
+    """
+    if not isinstance(problem, Problem):
+        raise UsageError(
+            f"problem is a {type(problem).__name__}. Give Problem(objective, lower, upper), or "
+            "use solve_batch for a list."
+        )
+    if is_batch(problem):
+        raise ValueError(
+            f"problem is a batch of {len(problem)}. Use solve_batch, or pick one with problem[i]."
+        )
+    return solve_batch(
+        [problem], solver, max_trials=max_trials, stop=stop, history=history, mode="threads"
+    )[0]
+
+
+def solve_batch(
+    problems: Problem | Iterable[Problem],
+    solver: AbstractSolver | None = None,
+    *,
+    max_trials: int,
+    stop: StopRule | None = None,
+    history: bool = False,
+    mode: str = "auto",
+    workers: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """`solve` for a batch, or for a list of problems that `stack` accepts.
+
+    `mode="threads"` runs one search at a time on each of `workers` cores (all by default).
+    `"lockstep"` runs many at once under `vmap`, on each of `workers` devices. `"auto"` is the
+    first on a CPU and the second on an accelerator.
+    """
+    batch = stack(problems)
+    check_choice("mode", mode, MODES)
+    check_stop(stop, batch)
+    options: dict[str, Any] = {
+        "max_trials": as_count("max_trials", max_trials),
+        "workers": None if workers is None else as_count("workers", workers),
+        "solver": choose_solver(solver, batch),
+    }
+    with progress_bar(progress, "Solving", len(batch)) as advance:
+        return run_batch(
+            batch, stop=stop, history=bool(history), mode=mode, on_finished=advance, **options
+        ).solutions
+
+
+def choose_solver(solver: object, problem: Problem) -> AbstractSolver:
+    if solver is None:
+        return default_solver(problem)
+    if not isinstance(solver, AbstractSolver):
+        raise UsageError(
+            f"solver={solver!r} is not a solver. Give an instance such as Index(r=3.0), or None."
+        )
+    return solver
+
+
+def check_stop(stop: object, problem: Problem) -> None:
+    if stop is not None and not isinstance(stop, StopRule):
+        raise UsageError(
+            f"stop={stop!r} is not a stop rule. Give NearMinimizer(radius), ValueBelow(target) "
+            "or None."
+        )
+    if isinstance(stop, NearMinimizer) and problem.minimizer is None:
+        raise ValueError(
+            "stop=NearMinimizer needs the problem's minimizer. Give Problem(..., minimizer=...), "
+            "or use ValueBelow."
+        )

@@ -1,0 +1,1 @@
+"""What every other layer stands on: problems, results, the solver protocol, its containers."""

@@ -1,0 +1,61 @@
+"""Loops and branches that keep tables in place, for one search alone and in lockstep."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from lipgo_jax._core import lanes
+from lipgo_jax._core.table import is_table
+
+State = TypeVar("State")
+
+
+def replace(module: State, **fields: Any) -> State:
+    """A copy of an `equinox.Module` with other values in some fields."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def select(condition: ArrayLike, if_true: State, if_false: State) -> State:
+    """`jnp.where` over pytrees. Tables are never selected: they come from `if_true`."""
+    return jax.tree.map(
+        lambda a, b: a if is_table(a) or a is b else jnp.where(condition, a, b),
+        if_true,
+        if_false,
+        is_leaf=is_table,
+    )
+
+
+def repeat(
+    condition: Callable[[State], Any], body: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, except that in lockstep it never copies a table."""
+    enclosing = lanes.active()
+    if enclosing is None:
+        return lax.while_loop(condition, body, state)
+
+    def masked_body(carry: tuple[Array, State]) -> tuple[Array, State]:
+        active, old = carry
+        with lanes.only(active):
+            new = select(active, body(old), old)
+        return active & condition(new), new
+
+    start = (enclosing & condition(state), state)
+    return lax.while_loop(lambda carry: lax.pmax(carry[0], lanes.AXIS), masked_body, start)[1]
+
+
+def when(condition: ArrayLike, body: Callable[[State], State], state: State) -> State:
+    """`body(state)` if the condition holds, else `state`.
+
+    It is a loop of at most one turn, since `lax.cond` copies tables. That also orders the body's
+    writes after any earlier read whose result it uses.
+    """
+    start = (jnp.asarray(condition, bool), state)
+    return repeat(lambda carry: carry[0], lambda c: (jnp.asarray(False), body(c[1])), start)[1]

@@ -1,0 +1,148 @@
+"""Strongin's approximation of the Peano–Hilbert curve.
+
+A cell's number is read as `density` digits of N bits. Each digit picks a sub-cube, and changes the
+curve's orientation inside it: an axis that is exchanged with axis 0, and a reflection. Axis i is
+bit N − 1 − i of a word. All functions take `xp`, which is NumPy or `jax.numpy`.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from lipgo_jax._core.checks import as_count, check_choice, is_traced
+from lipgo_jax._core.precision import require_float64
+
+KINDS = ("centre", "linear")
+_BITS = 52
+_LEVELS_A_LOOK_UP = {2: 4, 3: 2, 4: 1, 5: 1, 6: 1}  # keeps each table near the size of L1
+
+
+def _exchange(word: Any, bit: Any, dim: int) -> Any:
+    differ = ((word >> (dim - 1)) ^ (word >> bit)) & 1
+    return word ^ (differ << (dim - 1)) ^ (differ << bit)
+
+
+def _descend(xp: Any, dim: int, digit: Any, bit: Any, flip: Any) -> tuple[Any, Any, Any]:
+    """One level down: the sub-cube, and the new exchanged bit and reflection."""
+    gray = digit ^ (digit >> 1)
+    even = (digit + 1) & (2**dim - 2)
+    turn = xp.where(even == 0, 1, even & -even)
+    reflection = gray ^ 1 ^ xp.where(digit & 1, 0, turn)
+    new_bit = xp.bitwise_count(_exchange(turn, bit, dim) - 1).astype(np.int64)
+    return _exchange(gray, bit, dim) ^ flip, new_bit, flip ^ _exchange(reflection, bit, dim)
+
+
+def _walk(xp: Any, dim: int, density: int, digits: Any, levels: int, bit: Any, flip: Any) -> Any:
+    """Follow some digits. Axis i's coordinate collects in bits i·density and up of one word."""
+    corner = 0
+    for level in reversed(range(levels)):
+        word, bit, flip = _descend(xp, dim, (digits >> (dim * level)) & (2**dim - 1), bit, flip)
+        for axis in range(dim):
+            corner |= ((word >> (dim - 1 - axis)) & 1) << (axis * density + level)
+    return corner, bit, flip
+
+
+@functools.cache
+def _table(dim: int, density: int, levels: int) -> np.ndarray:
+    """`_walk` for every orientation and digits: the new orientation above the coordinates."""
+    bit, flip, digits = np.indices((dim, 2**dim, 2 ** (dim * levels)), np.int64).reshape(3, -1)
+    corner, bit, flip = _walk(np, dim, density, digits, levels, bit, flip)
+    return (((bit << dim) | flip) << _BITS) | corner
+
+
+class Evolvent(eqx.Module):
+    """The map from x in [0, 1] to the cube [−½, ½]^dim, with 2^density slices on each axis.
+
+    `kind="centre"` gives the centre of the cell that x falls in; `"linear"` follows the broken
+    line through the centres. `density=None` is min(12, 52 // dim). In one dimension the map is
+    x − ½. Calls take any leading axes and, outside a trace, return NumPy arrays.
+    """
+
+    dim: int = eqx.field(static=True)
+    density: int = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+
+    def __init__(self, dim: int, density: int | None = None, kind: str = "centre"):
+        self.dim = as_count("dim", dim)
+        if self.dim > _BITS:
+            raise ValueError(
+                f"A curve through {dim} dimensions needs more than the {_BITS} bits of a float64. "
+                "Use a method without a curve, such as Direct."
+            )
+        finest = _BITS // self.dim
+        self.density = min(12, finest) if density is None else as_count("density", density)
+        if self.density > finest:
+            raise ValueError(
+                f"density={density} in {dim} dimensions needs {self.dim * self.density} bits, but "
+                f"a float64 has {_BITS}. Give a density of at most {finest}, or leave it out."
+            )
+        check_choice("kind", kind, KINDS)
+        self.kind = kind
+
+    def __call__(self, x: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch dim"]:
+        xp = self._namespace(x)
+        t = xp.asarray(x, np.float64)
+        if xp is np and not np.all((t >= 0) & (t <= 1)):
+            raise ValueError("The evolvent is defined on [0, 1]. Scale x into that interval.")
+        if self.dim == 1:
+            return t[..., None] - 0.5
+        last = 2 ** (self.dim * self.density) - 1
+        if self.kind == "centre":
+            return self._centre(xp, xp.minimum(t * (last + 1.0), last).astype(np.int64))
+        # The minimum also keeps the compiler from fusing the product into the subtraction.
+        position = xp.minimum(t * last, last)
+        cell = position.astype(np.int64)
+        here, ahead = self._centre(xp, cell), self._centre(xp, xp.minimum(cell + 1, last))
+        return here + (position - cell)[..., None] * (ahead - here)
+
+    def inverse(self, y: Float[ArrayLike, "*batch dim"]) -> Float[Array, "*batch"]:
+        """The left end of the interval of x whose cell holds y."""
+        xp, dim, side = self._namespace(y), self.dim, 2**self.density
+        point = xp.asarray(y, np.float64)
+        if point.shape[-1:] != (dim,):
+            raise ValueError(f"y has shape {point.shape}. Give {dim} coordinates on its last axis.")
+        if dim == 1:
+            return point[..., 0] + 0.5
+        corner = xp.clip(xp.floor(point * side) + side // 2, 0, side - 1).astype(np.int64)
+        cell, bit, flip = 0, dim - 1, 0
+        for level in reversed(range(self.density)):
+            word = (((corner >> level) & 1) << np.arange(dim - 1, -1, -1)).sum(-1)
+            digit = _exchange(word ^ flip, bit, dim)
+            for doubling in range((dim - 1).bit_length()):  # undoes the Gray code
+                digit ^= digit >> 2**doubling
+            _, bit, flip = _descend(xp, dim, digit, bit, flip)
+            cell = (cell << dim) | digit
+        return xp.asarray(cell) / float(side**dim)
+
+    @staticmethod
+    def _namespace(value: Any) -> Any:
+        if not is_traced(value):
+            return np
+        require_float64("Evolvent")
+        return jnp
+
+    def _centre(self, xp: Any, cell: Any) -> Any:
+        dim, density = self.dim, self.density
+        if dim in _LEVELS_A_LOOK_UP:
+            corner = self._look_up(xp, cell)
+        else:
+            corner, _, _ = _walk(xp, dim, density, cell, density, dim - 1, 0)
+        slices = (corner[..., None] >> (density * np.arange(dim))) & (2**density - 1)
+        return (slices + 0.5) / 2**density - 0.5
+
+    def _look_up(self, xp: Any, cell: Any) -> Any:
+        dim, remaining = self.dim, self.density
+        corner, orientation = 0, (dim - 1) << dim
+        while remaining:
+            levels = min(_LEVELS_A_LOOK_UP[dim], remaining)
+            remaining -= levels
+            digits = (cell >> (dim * remaining)) & (2 ** (dim * levels) - 1)
+            place = ((orientation << (dim * levels)) | digits).astype(np.uint32)
+            entry = xp.asarray(_table(dim, self.density, levels))[place]
+            corner = (corner << levels) | (entry & (2**_BITS - 1))
+            orientation = entry >> _BITS
+        return corner

@@ -1,0 +1,237 @@
+"""`Problem`, and batches of problems."""
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from lipgo_jax._core.checks import UsageError, as_count, is_traced
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Functions:
+    """A problem's functions, usable as a static field even if one of them is unhashable."""
+
+    objective: Function
+    constraints: tuple[Function, ...]
+    equalities: tuple[Function, ...]
+
+    def _identity(self) -> tuple[Any, ...]:
+        def identify(function: Function) -> Any:
+            try:
+                hash(function)
+            except TypeError:
+                return id(function)
+            return function
+
+        functions = (self.objective, *self.constraints, *self.equalities)
+        return len(self.constraints), *map(identify, functions)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Functions) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+
+def _as_functions(name: str, functions: Any) -> tuple[Function, ...]:
+    if callable(functions):
+        return (functions,)
+    if not isinstance(functions, Iterable) or not all(map(callable, found := tuple(functions))):
+        raise UsageError(f"{name}={functions!r} is not allowed. Give a list of functions f(x).")
+    return found
+
+
+def _as_floats(name: str, value: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        return np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise UsageError(f"{name}={value!r} is not allowed. Give real numbers.") from None
+
+
+def as_box(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The bounds as two checked float64 vectors."""
+    lower, upper = _as_floats("lower", lower), _as_floats("upper", upper)
+    lower, upper = (bound.reshape(1) if bound.ndim == 0 else bound for bound in (lower, upper))
+    if lower.ndim != 1 or lower.shape != upper.shape or not lower.size:
+        raise ValueError(
+            f"lower has shape {lower.shape} and upper has shape {upper.shape}. "
+            "Give one lower and one upper bound for each variable."
+        )
+    if is_traced(lower, upper):
+        return lower, upper
+    for name, bound in (("lower", lower), ("upper", upper)):
+        for i in np.flatnonzero(~(np.abs(bound) <= 1e150)):
+            raise ValueError(
+                f"{name}[{i}] is {bound[i]}, but the search needs a finite box, within ±1e150. "
+                "Give a finite bound beyond which the minimum cannot lie."
+            )
+    for i in np.flatnonzero(lower > upper):
+        raise ValueError(
+            f"lower[{i}] = {lower[i]} is above upper[{i}] = {upper[i]}. "
+            "Swap them, or make them equal to fix the variable."
+        )
+    return lower, upper
+
+
+def _as_integers(integers: Any, lower: Any, upper: Any) -> tuple[int, ...]:
+    listed = integers if isinstance(integers, Iterable) else [integers]
+    axes = sorted({as_count("integers", i, at_least=0, at_most=len(lower) - 1) for i in listed})
+    for i in [] if is_traced(lower, upper) else axes:
+        if np.ceil(lower[i]) > upper[i]:
+            raise ValueError(
+                f"integers lists variable {i}, but [{lower[i]}, {upper[i]}] holds no whole "
+                "number. Widen its bounds."
+            )
+    return tuple(axes)
+
+
+def _as_argument(leaf: Any) -> Any:
+    """Numbers become NumPy arrays, in float64 if real. Other objects are left as they are."""
+    if is_traced(leaf) or not isinstance(
+        leaf, numbers.Number | np.generic | np.ndarray | jax.Array
+    ):
+        return leaf
+    array = np.array(leaf)
+    if array.dtype.kind not in "biuf":
+        raise UsageError(
+            f"args holds an array of type {array.dtype}. Give real numbers, or let the function "
+            "close over this value."
+        )
+    return array.astype(np.float64) if array.dtype.kind == "f" else array
+
+
+class Problem(eqx.Module):
+    """Minimize `objective` over the box from `lower` to `upper`.
+
+    Each function is called as `f(x, *args)`, with x of shape (N,). A constraint holds where it is
+    ≤ 0, an equality where it is 0. `integers` lists the integer coordinates. `minimizer` and
+    `minimum` are the known answer, which only stop rules and reports use.
+
+    A batch, from `stack` or a suite, is a `Problem` whose arrays have a leading axis.
+    """
+
+    lower: Float[np.ndarray, "*batch dim"]
+    upper: Float[np.ndarray, "*batch dim"]
+    args: tuple[Any, ...]
+    minimizer: Float[np.ndarray, "*batch dim"] | None
+    minimum: Float[np.ndarray, "*batch"] | None
+    integers: tuple[int, ...] = eqx.field(static=True)
+    _functions: _Functions = eqx.field(static=True)
+
+    def __init__(
+        self,
+        objective: Function,
+        lower: ArrayLike | Sequence[float],
+        upper: ArrayLike | Sequence[float],
+        *,
+        constraints: Sequence[Function] = (),
+        equalities: Sequence[Function] = (),
+        integers: Sequence[int] = (),
+        args: Any = (),
+        minimizer: ArrayLike | Sequence[float] | None = None,
+        minimum: ArrayLike | None = None,
+    ):
+        if not callable(objective):
+            raise UsageError(f"objective={objective!r} is not callable. Give a function f(x).")
+        self._functions = _Functions(
+            objective,
+            _as_functions("constraints", constraints),
+            _as_functions("equalities", equalities),
+        )
+        self.lower, self.upper = as_box(lower, upper)
+        self.integers = _as_integers(integers, self.lower, self.upper)
+        self.args = jax.tree.map(_as_argument, args if isinstance(args, tuple) else (args,))
+        point = None if minimizer is None else _as_floats("minimizer", minimizer).reshape(-1)
+        if point is not None and point.shape != self.lower.shape:
+            raise ValueError(
+                f"minimizer has {point.size} coordinates, but the box has {self.dim}. "
+                "Give one point, with a coordinate for each variable."
+            )
+        value = None if minimum is None else _as_floats("minimum", minimum)
+        if value is not None and value.ndim:
+            raise ValueError(f"minimum has shape {value.shape}. Give one number.")
+        self.minimizer, self.minimum = point, value
+
+    @property
+    def objective(self) -> Function:
+        return self._functions.objective
+
+    @property
+    def constraints(self) -> tuple[Function, ...]:
+        return self._functions.constraints
+
+    @property
+    def equalities(self) -> tuple[Function, ...]:
+        return self._functions.equalities
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not is_batch(self):
+            raise UsageError("This is one problem, not a batch. Make a batch with stack([...]).")
+        return len(self.lower)
+
+    def __getitem__(self, which: Any) -> "Problem":
+        """One problem for an integer; a batch for a slice, a list of integers or a mask."""
+        picked = which if is_traced(which) else np.arange(len(self))[which]
+        return map_arrays(lambda array: array[picked, ...], self)
+
+    def __iter__(self) -> Iterator["Problem"]:
+        return (self[i] for i in range(len(self)))
+
+
+def is_batch(problem: Problem) -> bool:
+    return problem.lower.ndim == 2
+
+
+def map_arrays(function: Callable[[Any], Any], problem: Problem) -> Problem:
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, problem)
+
+
+def stack(problems: Iterable[Problem]) -> Problem:
+    """A batch of problems that share their functions and differ in `args`, box or known optimum.
+
+    Batches among them are joined.
+    """
+    listed = [problems] if isinstance(problems, Problem) else list(problems)
+    if not listed:
+        raise ValueError("problems is empty. Give at least one Problem.")
+    for i, problem in enumerate(listed):
+        if not isinstance(problem, Problem):
+            raise UsageError(f"problems[{i}] is a {type(problem).__name__}. Give a Problem.")
+    batches = [p if is_batch(p) else map_arrays(lambda array: array[None], p) for p in listed]
+
+    def form(batch: Problem) -> Any:
+        leaves, structure = jax.tree.flatten(batch)
+        return structure, [leaf.shape[1:] if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+    first, first_form = batches[0], form(batches[0])
+    for i, batch in enumerate(batches):
+        if batch._functions != first._functions:
+            raise ValueError(
+                f"problems[{i}] has other functions than problems[0]. Write each function once, "
+                "as f(x, *args), and put what differs in args."
+            )
+        if form(batch) != first_form:
+            raise ValueError(
+                f"problems[{i}] differs from problems[0] in its dimension, its integers, the "
+                "shapes of its args, or whether its optimum is known. Put it in its own batch."
+            )
+    join = jnp.concatenate if is_traced(batches) else np.concatenate
+    return jax.tree.map(lambda *each: join(each) if eqx.is_array(each[0]) else each[0], *batches)

@@ -1,0 +1,133 @@
+"""What a search returns."""
+
+import enum
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lipgo_jax._core.checks import UsageError, is_traced
+from lipgo_jax._core.control import replace
+
+
+class Status(enum.IntEnum):
+    """How a search ended. A batch holds these as integers, which compare with `==`."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    TARGET_REACHED = 2
+    BUDGET_SPENT = 3
+    INFEASIBLE = 4
+    NO_FEASIBLE_POINT = 5
+    NO_FINITE_VALUE = 6
+    CONSTANT_TOO_SMALL = 7
+    UNPROVED = 8
+    OUT_OF_MEMORY = 9
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, specification: str) -> str:
+        return format(self.name, specification)
+
+
+_MESSAGES = {
+    Status.RUNNING: "The search has not ended.",
+    Status.CONVERGED: "The method reached its accuracy.",
+    Status.TARGET_REACHED: "A trial met the stop rule.",
+    Status.BUDGET_SPENT: "The budget of trials is spent. Raise it to search further.",
+    Status.INFEASIBLE: "The given constants prove that no point of the box is feasible.",
+    Status.NO_FEASIBLE_POINT: "No trial was feasible, though a feasible point may exist; x is the "
+    "least-violating trial. Allow more trials or a finer accuracy.",
+    Status.NO_FINITE_VALUE: "Every trial gave NaN or an infinity. Check the functions and the box.",
+    Status.CONSTANT_TOO_SMALL: "A given Lipschitz constant is too small, so no bound is claimed.",
+    Status.UNPROVED: "The method ended, but its result is not a proof.",
+    Status.OUT_OF_MEMORY: "The search outgrew the memory; x is its best trial so far. Lower "
+    "max_trials, turn off the history, or run fewer searches at once.",
+}
+
+
+class History(eqx.Module):
+    """Every trial in order. In a batch, shorter searches are padded with NaN and index 0."""
+
+    x: Float[np.ndarray, "*batch trials dim"]
+    value: Float[np.ndarray, "*batch trials"]
+    """The value of function number `index`."""
+    index: Int[np.ndarray, "*batch trials"]
+    """The first function, counted from 1, that was violated or failed; else the objective's."""
+    local: Bool[np.ndarray, "*batch trials"]
+    """Whether a method's local rule, rather than its global one, chose the trial."""
+
+
+class Solution(eqx.Module):
+    """The outcome of a search. For a batch, every field has a leading axis."""
+
+    x: Float[np.ndarray, "*batch dim"]
+    """The best trial; the least-violating one if none is feasible; NaN if all failed."""
+    value: Float[np.ndarray, "*batch"]
+    """The objective at x; inf if it was not evaluated there."""
+    feasible: Bool[np.ndarray, "*batch"]
+    violation: Float[np.ndarray, "*batch"]
+    """The largest violation among the constraints that were evaluated at x."""
+    status: Any
+    """A `Status`; for a batch, an array of them as integers."""
+    trials: Int[np.ndarray, "*batch"]
+    evaluations: Int[np.ndarray, "*batch functions"]
+    """The calls of each function: constraints, equalities, then the objective."""
+    failures: Int[np.ndarray, "*batch"]
+    """The trials that gave NaN or an infinity."""
+    lower_bound: Float[np.ndarray, "*batch"]
+    """Proved from the given constants; −inf if nothing is."""
+    slope_seen: Float[np.ndarray, "*batch functions"]
+    """For each function, the slope that contradicted its given constant; else 0."""
+    history: History | None = None
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with what to do about it; a list for a batch."""
+        if np.ndim(self.trials):
+            return [solution.message for solution in self]
+        parts = [_MESSAGES[Status(int(self.status))]]
+        for i in np.flatnonzero(self.slope_seen):
+            name = "the objective" if i == len(self.slope_seen) - 1 else f"constraint {i + 1}"
+            parts.append(f"Trials of {name} show a slope of {self.slope_seen[i]:.6g}: give more.")
+        if self.failures and self.status != Status.NO_FINITE_VALUE:
+            parts.append(
+                f"{self.failures} of the trials failed (NaN or infinity), so no bound is claimed."
+            )
+        return " ".join(parts)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not np.ndim(self.trials):
+            raise UsageError("This is the solution of one problem, not of a batch.")
+        return len(self.trials)
+
+    def __getitem__(self, which: Any) -> "Solution":
+        """One problem's solution for an integer; a batch for a slice, a list or a mask."""
+        picked = np.arange(len(self))[which]
+        part = jax.tree.map(lambda field: field[picked], self)
+        if np.ndim(picked) or is_traced(part):
+            return part
+        history = jax.tree.map(lambda column: column[: part.trials], part.history)
+        return replace(part, status=Status(int(part.status)), history=history)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Solution(traced)"
+        if np.ndim(self.trials):
+            counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+            endings = ", ".join(f"{count} {Status(status)}" for status, count in counts)
+            return f"Solution(batch of {len(self)}: {endings}; {self.trials.sum()} trials)"
+        names = ["x", "value", "feasible", "status", "trials"]
+        names += ["lower_bound"] * bool(self.lower_bound > -np.inf)
+        fields = ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return f"Solution({fields}, message={self.message!r})"

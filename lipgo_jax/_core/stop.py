@@ -1,0 +1,49 @@
+"""Stop rules, which come from outside the method."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lipgo_jax._core.checks import as_setting, check_choice, check_numbers
+
+
+class StopRule(eqx.Module):
+    @abc.abstractmethod
+    def _reached(
+        self,
+        x: Float[Array, " dim"],
+        value: Float[Array, ""],
+        feasible: Bool[Array, ""],
+        minimizer: Float[Array, " dim"] | None,
+    ) -> Bool[Array, ""]: ...
+
+
+class NearMinimizer(StopRule):
+    """End at the first trial, feasible or not, within `radius` of `problem.minimizer`."""
+
+    radius: float = eqx.field(converter=as_setting)
+    norm: str = eqx.field(static=True, default="max")
+
+    def __check_init__(self) -> None:
+        check_numbers("radius", self.radius, at_least=0)
+        check_choice("norm", self.norm, ("max", "euclidean"))
+
+    def _reached(self, x: Array, value: Array, feasible: Array, minimizer: Array | None) -> Array:
+        assert minimizer is not None
+        if self.norm == "max":
+            return jnp.all(jnp.abs(x - minimizer) <= self.radius)
+        return jnp.sum((x - minimizer) ** 2) <= self.radius**2
+
+
+class ValueBelow(StopRule):
+    """End at the first feasible trial whose value is at most `target`."""
+
+    target: float = eqx.field(converter=as_setting)
+
+    def __check_init__(self) -> None:
+        check_numbers("target", self.target)
+
+    def _reached(self, x: Array, value: Array, feasible: Array, minimizer: Array | None) -> Array:
+        return feasible & (value <= self.target)

@@ -1,0 +1,98 @@
+"""The container for everything that grows with the trials."""
+
+import copy
+from typing import Any, Generic, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int64
+
+from lipgo_jax._core import lanes
+from lipgo_jax._core.layout import Layout
+
+Row = TypeVar("Row")
+
+BLOCK = 32
+"""The most rows read or written at once. A table has this many spare ones at its end."""
+
+
+def _corner(slot: ArrayLike, column: int = 0) -> tuple[Any, Any]:
+    # Unsigned starts make XLA's clamp to the bounds one instruction.
+    return lax.convert_element_type(slot, np.uint32), np.uint32(column)
+
+
+class Table(eqx.Module, Generic[Row]):
+    """`capacity` rows shaped like `example`, a pytree of numbers, updated in place.
+
+    The engine enlarges tables as the search goes on, and reuses them between searches. So a row
+    holds rubbish until it is written, and `init` must not write.
+
+    XLA copies a whole table if a step reads it and then writes it. So within one step, write
+    first and read last, and carry what the next step needs in the state.
+    """
+
+    words: Int64[Array, "rows width"]
+    layout: Layout = eqx.field(static=True)
+
+    def __init__(self, example: Row, capacity: int):
+        self.layout = Layout.of(example)
+        self.words = jnp.zeros((capacity + BLOCK, self.layout.width), jnp.int64)
+
+    @property
+    def capacity(self) -> int:
+        return self.words.shape[-2] - BLOCK
+
+    def get(self, slot: ArrayLike) -> Row:
+        return self.layout.unpack(self._read(slot, 1).reshape(-1))
+
+    def get_block(self, start: ArrayLike, size: int = BLOCK) -> Row:
+        """Consecutive rows, each leaf with a leading axis."""
+        return self.layout.unpack(self._read(start, size))
+
+    def put(self, slot: ArrayLike, row: Row, where: ArrayLike | None = None) -> Self:
+        return self._write(slot, 0, self.layout.pack(row, (1,)), where)
+
+    def put_block(self, start: ArrayLike, rows: Row, where: ArrayLike | None = None) -> Self:
+        size = len(jax.tree.leaves(rows)[0])
+        return self._write(start, 0, self.layout.pack(rows, (size,)), where)
+
+    def put_field(
+        self, slot: ArrayLike, field: str, value: ArrayLike, where: ArrayLike | None = None
+    ) -> Self:
+        """Write one array field of a row that is a NamedTuple, without reading the row."""
+        dtype = getattr(self.layout.structure.unflatten(self.layout.dtypes), field)
+        value = jnp.asarray(value, dtype)
+        words = Layout.of(value).pack(value, (1,))
+        return self._write(slot, self.layout.offset(field), words, where)
+
+    def _read(self, start: ArrayLike, size: int) -> Array:
+        shape = (size, self.layout.width)
+        return lax.dynamic_slice(self.words, _corner(start), shape, allow_negative_indices=False)
+
+    def _write(self, slot: ArrayLike, column: int, words: Array, where: ArrayLike | None) -> Self:
+        for condition in (where, lanes.active()):
+            if condition is not None:
+                slot = jnp.where(condition, slot, self.capacity)
+        corner = _corner(slot, column)
+        return self._holding(
+            lax.dynamic_update_slice(self.words, words, corner, allow_negative_indices=False)
+        )
+
+    def _holding(self, words: Any) -> Self:
+        table = copy.copy(self)
+        object.__setattr__(table, "words", words)
+        return table
+
+    def _enlarged(self, factor: int) -> Self:
+        return self._holding(jnp.pad(self.words, ((0, self.capacity * (factor - 1)), (0, 0))))
+
+    def _on_host(self, count: int) -> Row:
+        """The first rows of a finished search, as NumPy arrays."""
+        return self.layout.unpack(np.asarray(self.words)[:count])
+
+
+def is_table(node: object) -> bool:
+    return isinstance(node, Table)

@@ -1,0 +1,96 @@
+"""From a batch of problems to its solutions, in whichever mode."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lipgo_jax._core.checks import is_traced
+from lipgo_jax._core.control import replace
+from lipgo_jax._core.precision import float64_mode, require_float64
+from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.solution import History, Solution
+from lipgo_jax._core.solver import AbstractSolver
+from lipgo_jax._core.stop import StopRule
+from lipgo_jax._engine import lockstep, threads, traced, tracing
+from lipgo_jax._engine.schedule import Schedule
+from lipgo_jax._engine.task import plan_jobs
+
+
+class Outcome(NamedTuple):
+    solutions: Solution
+    states: list[Any]
+    """Each search's last state, on request; read its tables with `_on_host`."""
+    lane_steps: int
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_batch(
+    batch: Problem,
+    solver: AbstractSolver,
+    *,
+    max_trials: int,
+    stop: StopRule | None = None,
+    history: bool = False,
+    mode: str = "auto",
+    workers: int | None = None,
+    on_finished: Callable[[int], None] = lambda count: None,
+    vector_objective: bool = False,
+    keep_states: bool = False,
+) -> Outcome:
+    in_trace = is_traced(batch, solver, stop, jax.device_put(np.True_))
+    if in_trace:
+        require_float64("A search")
+    with float64_mode():
+        functions, constants = tracing.trace(batch[0], vector_objective=vector_objective)
+    if is_traced(constants):
+        require_float64("A search")
+
+    with float64_mode():
+        groups = list(plan_jobs(batch, functions, solver, stop, max_trials, history))
+        order = np.argsort(np.concatenate([places for _, places, _ in groups]))
+        if in_trace or is_traced(constants):
+            parts = [traced.run(plan, jobs, constants, max_trials) for plan, _, jobs in groups]
+            joined = jax.tree.map(lambda *each: jax.numpy.concatenate(each)[order], *parts)
+            return Outcome(joined, [], 0)
+
+        constants = jax.device_put(constants)
+        schedules = [
+            Schedule(plan, jobs, constants, max_trials, keep_states, on_finished)
+            for plan, _, jobs in groups
+        ]
+        for schedule in schedules:
+            if mode == "lockstep" or (mode == "auto" and jax.default_backend() != "cpu"):
+                lockstep.run(schedule, workers)
+            else:
+                threads.run(schedule, workers or usable_cores())
+
+    parts = [schedule.solutions for schedule in schedules]
+    solutions = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+    if history:
+        histories = [one for schedule in schedules for one in schedule.histories]
+        solutions = replace(solutions, history=_padded([histories[i] for i in order]))
+    states = [state for schedule in schedules for state in schedule.states]
+    lane_steps = sum(schedule.lane_steps for schedule in schedules)
+    return Outcome(solutions, [states[i] for i in order], lane_steps)
+
+
+def _padded(histories: list[Any]) -> History:
+    longest = max(len(history.value) for history in histories)
+
+    def pad(*columns: np.ndarray) -> np.ndarray:
+        first = columns[0]
+        fill = np.nan if first.dtype.kind == "f" else 0
+        padded = np.full((len(columns), longest, *first.shape[1:]), fill, first.dtype)
+        for row, column in zip(padded, columns, strict=True):
+            row[: len(column)] = column
+        return padded
+
+    return jax.tree.map(pad, *histories)

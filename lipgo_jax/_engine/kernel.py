@@ -1,0 +1,44 @@
+"""Compiling a whole loop as one CPU kernel, which is several times faster than op by op."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr
+
+from lipgo_jax._engine.tracing import inner_jaxprs
+
+# What XLA can emit inside a kernel. Matrix products, solves, sorts, scatters and callbacks are
+# calls into its runtime, and fail to compile there.
+_FITTING = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos
+    cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
+    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
+    nextafter not or pad population_count pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+)
+
+
+def fits_one_kernel(jaxpr: Jaxpr) -> bool:
+    return all(eq.primitive.name in _FITTING for inner in inner_jaxprs(jaxpr) for eq in inner.eqns)
+
+
+def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one kernel if it fits and this is a CPU."""
+    if jax.default_backend() != "cpu":
+        return function(*args)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def run(*leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves)
+
+    if fits_one_kernel(closed.jaxpr):
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            outputs = jax.jit(run)(*jax.tree.leaves(args))
+    else:
+        outputs = run(*jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -1,0 +1,109 @@
+"""What the workers of one batch share: the jobs still to do, and the results."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int64
+
+from lipgo_jax._core.control import replace
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.solution import History, Status
+from lipgo_jax._engine.task import Plan
+from lipgo_jax._engine.workspace import Workspace, blueprint
+
+_SECONDS_A_CALL = 0.1
+
+compile_lock = threading.Lock()
+"""Held while a program is looked up, so that two workers do not both compile it."""
+
+
+class Schedule:
+    def __init__(
+        self,
+        plan: Plan,
+        jobs: Int64[np.ndarray, "jobs width"],
+        constants: Any,
+        max_trials: int,
+        keep_states: bool,
+        on_finished: Callable[[int], None],
+    ):
+        self.plan, self.jobs, self.constants, self.max_trials = plan, jobs, constants, max_trials
+        self._layout = blueprint(plan.with_capacity(1024)).solution
+        self._keep_states, self._on_finished = keep_states, on_finished
+        self._taken, self._lock = 0, threading.Lock()
+        self._solutions = np.zeros((len(jobs), self._layout.width), np.int64)
+        self.histories: list[History | None] = [None] * len(jobs)
+        self.states: list[Any] = [None] * len(jobs)
+        self.reads_lanes = keep_states or plan.history
+        self.cancelled = False
+        self.lane_steps = 0
+        """Steps times lanes in lockstep; the trials as a share of it are the busy lanes."""
+
+    @property
+    def remaining(self) -> int:
+        return len(self.jobs) - self._taken
+
+    @property
+    def solutions(self) -> Any:
+        return self._layout.unpack(self._solutions)
+
+    def take(self, count: int) -> np.ndarray:
+        """The numbers of up to `count` jobs that no other worker has."""
+        with self._lock:
+            first, self._taken = self._taken, min(self._taken + count, len(self.jobs))
+            return np.arange(first, self._taken)
+
+    def finish(self, jobs: np.ndarray, rows: np.ndarray, out_of_memory: bool = False) -> None:
+        if out_of_memory:
+            solutions = replace(self._layout.unpack(rows), status=Status.OUT_OF_MEMORY.value)
+            rows = self._layout.pack(solutions, (len(jobs),), np)
+        self._solutions[jobs] = rows
+        self._on_finished(len(jobs))
+
+    def read_lane(self, job: int, plan: Plan, workspace: Workspace) -> None:
+        """Copy out what is wanted of a finished search, before its tables are reused."""
+        lane = blueprint(plan).load(jax.tree.map(np.asarray, workspace))
+        if lane.history is not None:
+            self.histories[job] = lane.history._on_host(int(lane.record.trials))
+        if self._keep_states:
+            self.states[job] = jax.tree.map(np.array, lane.state)
+
+    def run(self, workers: list[Callable[[], None]]) -> None:
+        """Run each worker in a thread. An error or Ctrl-C stops them all at their next call."""
+        if len(workers) == 1:
+            return workers[0]()
+
+        def in_thread(worker: Callable[[], None]) -> None:
+            with float64_mode():
+                worker()
+
+        with ThreadPoolExecutor(len(workers), "lipgo") as pool:
+            try:
+                futures = [pool.submit(in_thread, worker) for worker in workers]
+                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                    future.result()
+            finally:
+                self.cancelled = True
+
+
+class Pace:
+    """How many steps a compiled call may make, so that Python sees Ctrl-C soon."""
+
+    def __init__(self) -> None:
+        self.steps = 16
+
+    def __enter__(self) -> int:
+        self._began = time.perf_counter()
+        return self.steps
+
+    def __exit__(self, *_: object) -> None:
+        self._seconds = time.perf_counter() - self._began
+
+    def made(self, steps: int) -> None:
+        affordable = max(steps, 1) * _SECONDS_A_CALL / max(self._seconds, 1e-6)
+        self.steps = max(1, int(min(affordable, 64 * self.steps)))

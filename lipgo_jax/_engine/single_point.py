@@ -1,0 +1,55 @@
+"""The search of a box whose variables are all fixed."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from lipgo_jax._core.solver import AbstractSolver, Conclusion, Setup, Trial
+
+
+class _State(NamedTuple):
+    tried: Array
+    value: Array
+
+
+class SinglePoint(AbstractSolver):
+    """Tries the only point, and judges it as the method that it stands in for would."""
+
+    tolerance: Any
+    stops_at_violation: bool = eqx.field(static=True)  # type: ignore[misc]
+    proves_bounds: bool = eqx.field(static=True)  # type: ignore[misc]
+
+    @classmethod
+    def in_place_of(cls, solver: AbstractSolver) -> "SinglePoint":
+        return cls(
+            tolerance=solver.feasibility_tolerance,
+            stops_at_violation=solver.stops_at_violation,
+            proves_bounds=solver.proves_bounds,
+        )
+
+    @property
+    def feasibility_tolerance(self) -> ArrayLike:
+        return self.tolerance
+
+    def check(self, setup: Setup) -> None:
+        pass
+
+    def init(self, setup: Setup) -> _State:
+        return _State(jnp.asarray(False), jnp.asarray(jnp.inf))
+
+    def ask(self, setup: Setup, state: _State) -> Array:
+        return setup.lower
+
+    def tell(self, setup: Setup, state: _State, trial: Trial) -> _State:
+        return _State(jnp.asarray(True), trial.best_value)
+
+    def converged(self, setup: Setup, state: _State) -> Array:
+        return state.tried
+
+    def conclude(self, setup: Setup, state: _State) -> Conclusion:
+        if not self.proves_bounds:
+            return Conclusion()
+        bound = jnp.where(state.tried, state.value, -jnp.inf)
+        return Conclusion(bound, infeasible=bound == jnp.inf)

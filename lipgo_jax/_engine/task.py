@@ -1,0 +1,127 @@
+"""A search split in two: the `Plan` that shapes its program, and the `Job` that is its data."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lipgo_jax._core.checks import is_traced
+from lipgo_jax._core.layout import Layout
+from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.solver import AbstractSolver, Setup
+from lipgo_jax._core.stop import StopRule
+from lipgo_jax._engine.single_point import SinglePoint
+from lipgo_jax._engine.tracing import TracedFunction
+
+
+class Job(NamedTuple):
+    lower: Float[Array, " dim"]
+    upper: Float[Array, " dim"]
+    args: Any
+    minimizer: Float[Array, " dim"] | None
+    settings: list[Any]  # the numbers in the solver and the stop rule; None for other leaves
+    max_trials: Int[Array, ""]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Searches with equal plans share one compiled program."""
+
+    functions: tuple[TracedFunction, ...] | None  # None when the caller evaluates them
+    job_layout: Layout
+    settings_structure: Any
+    fixed_settings: tuple[Any, ...]
+    free: tuple[int, ...]  # the variables that are not fixed
+    integers: tuple[int, ...]
+    num_constraints: int
+    num_equalities: int
+    num_criteria: int
+    history: bool
+    capacity: int = 64
+
+    def with_capacity(self, capacity: int) -> "Plan":
+        return dataclasses.replace(self, capacity=capacity)
+
+
+class Task:
+    """A plan and a job put together again, inside a trace."""
+
+    def __init__(self, plan: Plan, job: Job, constants: Any = None):
+        self.plan, self.job, self.constants = plan, job, constants
+        pairs = zip(job.settings, plan.fixed_settings, strict=True)
+        leaves = [fixed if number is None else number for number, fixed in pairs]
+        solver, stop = plan.settings_structure.unflatten(leaves)
+        self.solver: AbstractSolver = solver
+        self.stop: StopRule | None = stop
+        self.setup = Setup(
+            self.free_part(job.lower),
+            self.free_part(job.upper),
+            plan.capacity,
+            plan.num_constraints,
+            plan.num_equalities,
+            plan.num_criteria,
+            tuple(i for i, axis in enumerate(plan.free) if axis in plan.integers),
+        )
+
+    def free_part(self, x: Float[Array, " dim"]) -> Float[Array, " free"]:
+        return x if len(self.plan.free) == len(x) else x[np.array(self.plan.free, int)]
+
+    def whole_point(self, free_part: Float[Array, " free"]) -> Float[Array, " dim"]:
+        """With the fixed variables put back."""
+        free, lower = self.plan.free, self.job.lower
+        if len(free) == len(lower):
+            return free_part
+        axes = range(len(lower))
+        return jnp.stack([free_part[free.index(i)] if i in free else lower[i] for i in axes])
+
+
+def plan_jobs(
+    batch: Problem,
+    functions: tuple[TracedFunction, ...] | None,
+    solver: AbstractSolver,
+    stop: StopRule | None,
+    max_trials: int,
+    history: bool,
+) -> Iterator[tuple[Plan, Int[np.ndarray, " group"], Int[np.ndarray, "group width"]]]:
+    """For each pattern of fixed variables: the plan, its problems' places, and their jobs."""
+    xp: Any = jnp if is_traced(batch, solver, stop) else np
+    lower, upper = batch.lower, batch.upper
+    if batch.integers:
+        whole = np.isin(np.arange(batch.dim), batch.integers)
+        lower, upper = (
+            xp.where(whole, xp.ceil(lower), lower),
+            xp.where(whole, xp.floor(upper), upper),
+        )
+    is_free = np.ones(lower.shape, bool) if is_traced(lower, upper) else np.asarray(lower < upper)
+    args = jax.tree.leaves(eqx.filter(batch.args, eqx.is_array))
+
+    for pattern in is_free[:1] if is_free.all() else np.unique(is_free, axis=0):
+        method = solver if pattern.any() else SinglePoint.in_place_of(solver)
+        leaves, structure = jax.tree.flatten((method, stop))
+        numbers = [x if isinstance(x, float) or eqx.is_array(x) else None for x in leaves]
+        jobs = Job(lower, upper, args, batch.minimizer, [], None)  # type: ignore[arg-type]
+        example = jax.tree.map(lambda array: array[0], jobs)
+        shared = {"settings": numbers, "max_trials": min(max_trials, 2**62)}
+        plan = Plan(
+            functions=functions,
+            job_layout=Layout.of(example._replace(**shared)),
+            settings_structure=structure,
+            fixed_settings=tuple(
+                x if n is None else None for x, n in zip(leaves, numbers, strict=True)
+            ),
+            free=tuple(np.flatnonzero(pattern).tolist()),
+            integers=batch.integers,
+            num_constraints=len(batch.constraints),
+            num_equalities=len(batch.equalities),
+            num_criteria=functions[-1].size if functions else 1,
+            history=history,
+        )
+        places = np.flatnonzero((is_free == pattern).all(axis=1))
+        rows = plan.job_layout.pack(jobs._replace(**shared), (len(batch),), xp)  # type: ignore[arg-type]
+        yield plan, places, rows[places]

@@ -1,0 +1,110 @@
+"""The `threads` mode: each core runs one search at a time, many to a compiled call."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lipgo_jax._core.control import repeat
+from lipgo_jax._core.table import Table
+from lipgo_jax._engine import loop, workspace
+from lipgo_jax._engine.kernel import as_one_kernel
+from lipgo_jax._engine.schedule import Pace, Schedule, compile_lock
+from lipgo_jax._engine.task import Plan, Task
+from lipgo_jax._engine.workspace import Workspace, blueprint
+
+
+def _block_size(plan: Plan) -> int:
+    return max(1, min(64, 2**16 // plan.job_layout.width))
+
+
+def _run_block(plan: Plan, space: Workspace, jobs: Array, order: Array, constants: Any) -> Any:
+    """Work through the jobs from `position` to `count`, for at most `allowed` trials."""
+    shapes = blueprint(plan)
+    position, count, fresh, allowed = order
+
+    def unfinished(carry: Any) -> Array:
+        _, _, position, _, allowed, full = carry
+        return (position < count) & (allowed > 0) & ~full
+
+    def search(carry: Any) -> Any:
+        lane, solutions, position, fresh, allowed, _ = carry
+        row = lax.dynamic_index_in_dim(jobs, position, keepdims=False)
+        task = Task(plan, plan.job_layout.unpack(row), constants)
+        lane = loop.restart(task, lane, fresh)
+        limit = lane.record.trials + allowed
+        lane = loop.run(task, lane, limit)
+        ended = loop.has_ended(task, lane)
+        solutions = solutions.put(position, loop.summarize(task, lane))
+        full = ~ended & loop.is_full(task, lane)
+        return lane, solutions, position + ended, ended, limit - lane.record.trials, full
+
+    example = shapes.solution.unpack(np.zeros(shapes.solution.width, np.int64))
+    start = (shapes.load(space), Table(example, len(jobs)), position, fresh != 0, allowed, False)
+    lane, solutions, position, fresh, allowed, full = repeat(unfinished, search, start)
+    return shapes.store(lane), solutions.words, jnp.stack([position, fresh, allowed, full])
+
+
+@functools.lru_cache(maxsize=64)
+def program(plan: Plan) -> Any:
+    def run_block(*args: Any) -> Any:
+        if loop.functions_fit_one_kernel(plan.functions):
+            return as_one_kernel(functools.partial(_run_block, plan), *args)
+        return _run_block(plan, *args)
+
+    return jax.jit(run_block, donate_argnums=0)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(plan: Plan, constants_structure: Any, constant_shapes: tuple[Any, ...]) -> Any:
+    jobs = jax.ShapeDtypeStruct((_block_size(plan), plan.job_layout.width), jnp.int64)
+    order = jax.ShapeDtypeStruct((4,), jnp.int64)
+    constants = constants_structure.unflatten(constant_shapes)
+    return program(plan).lower(blueprint(plan).shapes(), jobs, order, constants).compile()
+
+
+def compiled(plan: Plan, constants: Any) -> Any:
+    leaves, structure = jax.tree.flatten(constants)
+    with compile_lock:
+        return _compiled(plan, structure, tuple(map(jax.typeof, leaves)))
+
+
+def _work(schedule: Schedule, workers: int) -> None:
+    plan = workspace.with_first_capacity(schedule.plan)
+    run_block, pace = compiled(plan, schedule.constants), Pace()
+    space = workspace.allocate(plan, device=jax.devices()[0])
+    while not schedule.cancelled:
+        # Blocks shrink towards the end, so that the workers finish together.
+        share = schedule.remaining if workers == 1 else schedule.remaining // (4 * workers)
+        taken = schedule.take(1 if schedule.reads_lanes else max(1, min(share, _block_size(plan))))
+        if not len(taken):
+            return workspace.release(space)
+        jobs = schedule.jobs[np.resize(taken, _block_size(plan))]
+        position, fresh = 0, True
+        while position < len(taken) and not schedule.cancelled:
+            with pace as allowed:
+                order = np.array([position, len(taken), fresh, allowed])
+                space, rows, outcome = run_block(space, jobs, order, schedule.constants)
+                reached, fresh, unused, full = np.asarray(outcome).tolist()
+            pace.made(allowed - unused)
+            rows = np.asarray(rows)
+            schedule.finish(taken[position:reached], rows[position:reached])
+            position = reached
+            if full:
+                try:
+                    plan, space = workspace.grow(plan, space, schedule.max_trials)
+                    run_block = compiled(plan, schedule.constants)
+                except MemoryError:
+                    schedule.finish(taken[[position]], rows[[position]], out_of_memory=True)
+                    position, fresh = position + 1, True
+        if schedule.reads_lanes:
+            schedule.read_lane(taken[0], plan, space)
+
+
+def run(schedule: Schedule, workers: int) -> None:
+    workers = min(workers, len(schedule.jobs))
+    schedule.run([functools.partial(_work, schedule, workers)] * workers)

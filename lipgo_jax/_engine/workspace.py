@@ -1,0 +1,143 @@
+"""A lane's memory between compiled calls, and how it grows."""
+
+import functools
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+from jaxtyping import Array, Int64
+
+from lipgo_jax._core.layout import Layout
+from lipgo_jax._core.max_tree import MAX_CAPACITY
+from lipgo_jax._core.solver import HEADROOM
+from lipgo_jax._core.table import is_table
+from lipgo_jax._engine import loop
+from lipgo_jax._engine.task import Plan, Task
+
+# Every capacity costs a compilation, so the first one suffices for most searches.
+_FIRST_BYTES = 2**25
+_EIGHTFOLD_BYTES = 2**28
+_SPARE_WORKSPACES = 4
+
+
+class Workspace(NamedTuple):
+    """A lane as few arrays, since each costs time in a call. In lockstep, with a leading axis."""
+
+    scalars: Int64[Array, "*lanes width"]
+    tables: tuple[Int64[Array, "*lanes rows _"], ...]
+
+
+class Blueprint:
+    """The shapes of a plan's lanes and solutions. Making one checks the solver and problem."""
+
+    def __init__(self, plan: Plan):
+        def sketch(row: Array) -> Any:
+            task = Task(plan, plan.job_layout.unpack(row))
+            lane = loop.start(task)
+            return lane, loop.summarize(task, lane)
+
+        row = jax.ShapeDtypeStruct((plan.job_layout.width,), jnp.int64)
+        lane, solution = jax.eval_shape(sketch, row)
+        self._nodes, self._structure = jax.tree.flatten(lane, is_leaf=is_table)
+        self._scalars = Layout.of([node for node in self._nodes if not is_table(node)])
+        self.solution = Layout.of(solution)
+        self.table_shapes = tuple(node.words.shape for node in self._nodes if is_table(node))
+        self.bytes = 8 * sum(rows * width for rows, width in self.table_shapes)
+
+    def shapes(self, lead: tuple[int, ...] = ()) -> Workspace:
+        shapes: Any = [(self._scalars.width,), *self.table_shapes]
+        shapes = [jax.ShapeDtypeStruct(lead + shape, jnp.int64) for shape in shapes]
+        return Workspace(shapes[0], tuple(shapes[1:]))
+
+    def store(self, lane: loop.Lane) -> Workspace:
+        nodes = jax.tree.leaves(lane, is_leaf=is_table)
+        scalars = self._scalars.pack([node for node in nodes if not is_table(node)])
+        return Workspace(scalars, tuple(node.words for node in nodes if is_table(node)))
+
+    def load(self, workspace: Workspace) -> loop.Lane:
+        scalars, tables = iter(self._scalars.unpack(workspace.scalars)), iter(workspace.tables)
+        return self._structure.unflatten(
+            node._holding(next(tables)) if is_table(node) else next(scalars) for node in self._nodes
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def blueprint(plan: Plan) -> Blueprint:
+    return Blueprint(plan)
+
+
+def with_first_capacity(plan: Plan, total_bytes: int = _FIRST_BYTES) -> Plan:
+    """It does not depend on `max_trials`, so all budgets share a program."""
+    probe = plan.with_capacity(1024)
+    rows = total_bytes * probe.capacity // max(blueprint(probe).bytes, 2**15)
+    return plan.with_capacity(max(64, 1 << (rows.bit_length() - 1)))
+
+
+def capacity_for(max_trials: int) -> int:
+    return max(64, 1 << (max_trials + HEADROOM - 1).bit_length())
+
+
+_spares: list[Workspace] = []
+_spares_lock = threading.Lock()
+
+
+def allocate(plan: Plan, lead: tuple[int, ...] = (), device: Any = None) -> Workspace:
+    shapes = blueprint(plan).shapes(lead)
+    wanted = [shape.shape for shape in jax.tree.leaves(shapes)]
+    with _spares_lock:
+        for i, spare in enumerate(_spares):
+            fits = [array.shape for array in jax.tree.leaves(spare)] == wanted
+            if fits and device in spare.scalars.devices():
+                return _spares.pop(i)
+    zeros = jax.tree.map(lambda shape: np.zeros(shape.shape, np.int64), shapes)
+    return jax.device_put(zeros, device, may_alias=False)
+
+
+def release(workspace: Workspace) -> None:
+    """Keep a small workspace for the next call: fresh pages cost more than a short search."""
+    if sum(table.nbytes for table in workspace.tables) <= 2 * _FIRST_BYTES:
+        with _spares_lock:
+            _spares[:] = [*_spares[1 - _SPARE_WORKSPACES :], workspace]
+
+
+def grow(plan: Plan, workspace: Workspace, max_trials: int) -> tuple[Plan, Workspace]:
+    """A larger workspace with the same contents. Raises `MemoryError`, leaving this one intact."""
+    size = sum(table.nbytes for table in workspace.tables)
+    factor = 8 if size < _EIGHTFOLD_BYTES else 2
+    factor = max(2, min(factor, min(capacity_for(max_trials), MAX_CAPACITY) // plan.capacity))
+    while factor > 1 and size * factor > 0.8 * available_bytes(workspace.scalars.device):
+        factor //= 2
+    if factor == 1 or plan.capacity >= MAX_CAPACITY:
+        raise MemoryError(f"No room for more than {plan.capacity} rows.")
+
+    enlarge = _enlarger(plan, factor, workspace.scalars.ndim == 2)
+    try:
+        return plan.with_capacity(plan.capacity * factor), jax.block_until_ready(enlarge(workspace))
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
+            raise MemoryError(str(error)) from error
+        raise
+
+
+@functools.lru_cache(maxsize=32)
+def _enlarger(plan: Plan, factor: int, lockstep: bool) -> Any:
+    def enlarge(workspace: Workspace) -> Workspace:
+        nodes = jax.tree.leaves(blueprint(plan).load(workspace), is_leaf=is_table)
+        tables = tuple(node._enlarged(factor).words for node in nodes if is_table(node))
+        return workspace._replace(tables=tables)
+
+    return jax.jit(jax.vmap(enlarge) if lockstep else enlarge)
+
+
+def available_bytes(device: Any) -> float:
+    if statistics := device.memory_stats():
+        return statistics.get("bytes_limit", np.inf) - statistics["bytes_in_use"]
+    available = psutil.virtual_memory().available
+    container_limit = Path("/sys/fs/cgroup/memory.max")
+    if container_limit.exists() and (limit := container_limit.read_text().strip()).isdigit():
+        available = min(available, int(limit) - psutil.Process().memory_info().rss)
+    return available

@@ -1,0 +1,1 @@
+"""The methods. They evaluate nothing and hold no loop over trials."""

@@ -1,0 +1,9 @@
+"""The solver that `solver=None` stands for."""
+
+from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.solver import AbstractSolver
+from lipgo_jax._solvers.index.global_estimate import Index
+
+
+def default_solver(problem: Problem) -> AbstractSolver:
+    return Index()

@@ -1,0 +1,1 @@
+"""Index methods on a space-filling curve."""

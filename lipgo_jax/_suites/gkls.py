@@ -1,0 +1,159 @@
+"""GKLS test functions as problems."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from lipgo_jax._core.checks import as_count, as_setting, check_choice, check_numbers
+from lipgo_jax._core.control import replace
+from lipgo_jax._core.problem import Problem, as_box
+from lipgo_jax._suites.gkls_generator import EPSILON, Landscapes, generate
+from lipgo_jax._suites.numbering import as_numbers
+
+
+class StandardClass(NamedTuple):
+    distance: float
+    radius: float
+    accuracy: float  # Δ: solved within Δ^(1/N) of each side of the box
+
+
+CLASSES = {
+    (2, "simple"): StandardClass(0.90, 0.2, 1e-4),
+    (2, "hard"): StandardClass(0.90, 0.1, 1e-4),
+    (3, "simple"): StandardClass(0.66, 0.2, 1e-6),
+    (3, "hard"): StandardClass(0.90, 0.2, 1e-6),
+    (4, "simple"): StandardClass(0.66, 0.2, 1e-6),
+    (4, "hard"): StandardClass(0.90, 0.2, 1e-6),
+    (5, "simple"): StandardClass(0.66, 0.3, 1e-7),
+    (5, "hard"): StandardClass(0.66, 0.2, 1e-7),
+}
+
+
+class Surface(NamedTuple):
+    """One function, arranged for fast evaluation. A basin is any centre but the vertex."""
+
+    vertex: Any
+    centres: Any  # (dim, basins)
+    squared_radii: Any
+    basins: Any  # a row each: the centre m, (vertex − m)/ρ, the value at m, 1/ρ, A
+    curvature: Any
+    lower: Any
+    upper: Any
+
+
+def as_surfaces(landscapes: Landscapes, lower: np.ndarray, upper: np.ndarray) -> Surface:
+    vertex, centres = landscapes.centres[:, 0], landscapes.centres[:, 1:]
+    radii, values = landscapes.radii[:, 1:, None], landscapes.values[:, 1:, None]
+    towards = vertex[:, None] - centres
+    a = ((towards**2).sum(axis=2, keepdims=True) - values) / radii**2
+    basins = np.concatenate([centres, towards / radii, values, 1 / radii, a], axis=2)
+    box = (np.tile(bound, (len(vertex), 1)) for bound in (lower - EPSILON, upper + EPSILON))
+    return Surface(
+        vertex, centres.swapaxes(1, 2), radii[..., 0] ** 2, basins, landscapes.curvature, *box
+    )
+
+
+def _sum(terms: Array) -> Array:
+    """Over the first axis. Written out when short, so that it fuses and rounds alike anywhere."""
+    return functools.reduce(jnp.add, list(terms)) if len(terms) <= 8 else terms.sum(axis=0)
+
+
+def evaluate(kind: str, x: Float[Array, " dim"], surface: Surface) -> Float[Array, ""]:
+    x = jnp.asarray(x)
+    dim, count = surface.centres.shape
+    inside = _sum((x[:, None] - surface.centres) ** 2) <= surface.squared_radii
+    first = jnp.min(jnp.where(inside, np.arange(count, dtype=np.uint32), count))
+    basin = lax.dynamic_index_in_dim(surface.basins, first, keepdims=False)
+    offset = x - basin[:dim]
+    bottom, inverse_radius, a = basin[2 * dim :]
+    r2 = _sum(offset**2)
+    at_centre = r2 < EPSILON**2
+    r = jnp.sqrt(jnp.where(at_centre, 1.0, r2))  # keeps the gradient finite at the centre
+    t, s_r2 = r * inverse_radius, _sum(offset * basin[dim : 2 * dim]) * r
+    if kind == "ND":
+        rise = (1 + a) * r2 - 2 * s_r2
+    elif kind == "D":
+        rise = (1 + 3 * a) * r2 - 4 * s_r2 + 2 * (s_r2 - a * r2) * t
+    else:
+        half = surface.curvature / 2
+        linear = (3 + 10 * a - 3 * half) * r2 - 12 * s_r2
+        square = (-3 - 15 * a + 3 * half) * r2 + 16 * s_r2
+        cube = (1 + 6 * a - half) * r2 - 6 * s_r2
+        rise = half * r2 + t * (linear + t * (square + t * cube))
+    paraboloid = _sum((x - surface.vertex) ** 2)
+    value = jnp.where(first < count, bottom + jnp.where(at_centre, 0.0, rise), paraboloid)
+    return jnp.where(jnp.any((x < surface.lower) | (x > surface.upper)), 1e100, value)
+
+
+FUNCTIONS = {kind: jax.jit(functools.partial(evaluate, kind)) for kind in ("ND", "D", "D2")}
+
+
+def gkls(
+    dim: int,
+    difficulty: str = "simple",
+    *,
+    kind: str = "D",
+    numbers: Iterable[int] = range(1, 101),
+    distance: float | None = None,
+    radius: float | None = None,
+    num_minima: int = 10,
+    minimum: float = -1.0,
+    lower: ArrayLike | Sequence[float] | None = None,
+    upper: ArrayLike | Sequence[float] | None = None,
+) -> Problem:
+    """A batch of GKLS functions: a paraboloid with `num_minima` − 1 basins dug into it.
+
+    `kind` is "ND" (continuous), "D" (once differentiable) or "D2" (twice). The global minimizer
+    lies at `distance` from the paraboloid's vertex, in a basin of this `radius`. Both default to
+    the published class for N = 2…5, scaled to the box; beyond that to the classes for N = 5.
+    """
+    dim = as_count("dim", dim, at_least=2, at_most=1008)
+    check_choice("difficulty", difficulty, ("simple", "hard"))
+    check_choice("kind", kind, FUNCTIONS)
+    low, high = as_box(_per_axis(lower, -1.0, dim), _per_axis(upper, 1.0, dim))
+    if len(low) != dim:
+        raise ValueError(f"lower and upper have {len(low)} entries. Give {dim}, or one number.")
+    half_side = float((high - low).min() / 2)
+    standard = CLASSES[min(dim, 5), difficulty]
+    distance = as_setting(standard.distance * half_side if distance is None else distance)
+    check_numbers("distance", distance, above=EPSILON)
+    if distance >= half_side - EPSILON:
+        raise ValueError(
+            f"distance={distance} does not fit the box. Give less than half its shortest side, "
+            f"{half_side:g}."
+        )
+    radius = as_setting(
+        min(standard.radius * half_side, distance / 2) if radius is None else radius
+    )
+    check_numbers("radius", radius, above=EPSILON)
+    if radius >= distance / 2 + EPSILON:
+        raise ValueError(
+            f"radius={radius} is too large. Give at most distance/2, {distance / 2:g}."
+        )
+    minimum = as_setting(minimum)
+    check_numbers("minimum", minimum)
+    if minimum >= -EPSILON:
+        raise ValueError(f"minimum={minimum} is not below the paraboloid. Give a negative number.")
+    num_minima = as_count("num_minima", num_minima, at_least=2)
+
+    landscapes = generate(as_numbers(numbers), num_minima, distance, radius, minimum, low, high)
+    count = len(landscapes.centres)
+    return replace(
+        Problem(FUNCTIONS[kind], low, high),
+        lower=np.tile(low, (count, 1)),
+        upper=np.tile(high, (count, 1)),
+        args=(as_surfaces(landscapes, low, high),),
+        minimizer=landscapes.centres[:, 1],
+        minimum=np.full(count, minimum),
+    )
+
+
+def _per_axis(bound: Any, default: float, dim: int) -> Any:
+    bound = default if bound is None else bound
+    return [bound] * dim if np.ndim(bound) == 0 else bound

@@ -1,0 +1,13 @@
+"""The numbers of a suite's problems."""
+
+from collections.abc import Iterable
+
+from lipgo_jax._core.checks import as_count
+
+
+def as_numbers(numbers: Iterable[int] | int, last: int = 100) -> tuple[int, ...]:
+    listed = numbers if isinstance(numbers, Iterable) else [numbers]
+    checked = tuple(as_count("numbers", number, at_most=last) for number in listed)
+    if not checked:
+        raise ValueError(f"numbers is empty. Give at least one number from 1 to {last}.")
+    return checked

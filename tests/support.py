@@ -1,0 +1,42 @@
+"""Helpers shared by the tests."""
+
+import json
+import math
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import lipgo_jax as lg
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._engine import lockstep, threads, tracing
+from lipgo_jax._engine.task import plan_jobs
+from lipgo_jax._engine.workspace import blueprint
+
+ROOT = Path(__file__).parents[1]
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def compiled_text(problem, solver, mode, capacity=2**14, history=False):
+    """The optimized program that the engine runs for this problem."""
+    with float64_mode():
+        functions, constants = tracing.trace(problem, vector_objective=True)
+        [(plan, _, jobs)] = plan_jobs(lg.stack([problem]), functions, solver, None, 100, history)
+        plan = plan.with_capacity(capacity)
+        if mode == "threads":
+            return threads.compiled(plan, jax.device_put(constants)).as_text()
+        flags = np.ones(4, bool)
+        inputs = (jobs[[0] * 4], flags, flags, np.array([1, 1]), constants)
+        return (
+            lockstep.program(plan).lower(blueprint(plan).shapes((4,)), *inputs).compile().as_text()
+        )
+
+
+def table_copies(text, capacity=2**14):
+    """The instructions of a compiled program that copy or select a whole table."""
+    found = re.finditer(r"= \w+\[([\d,]+)\]\S* (?:copy|select|transpose)\(.*", text)
+    return [m[0][:300] for m in found if math.prod(map(int, m[1].split(","))) >= capacity]
