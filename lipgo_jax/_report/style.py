@@ -1,0 +1,52 @@
+"""What the figures share: colours, literal labels, and curves of the share solved."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+
+
+def line_style(position: int) -> dict[str, Any]:
+    """Dashes vary too, for print in grey."""
+    return {
+        "color": _COLOURS[position % len(_COLOURS)],
+        "linestyle": _DASHES[position % len(_DASHES)],
+        "linewidth": 1.6,
+    }
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib neither reads as a formula nor hides from a legend."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def draw_steps(
+    ax: "Axes",
+    costs_by_label: Mapping[str, np.ndarray],
+    *,
+    log: bool,
+    legend: bool,
+    styles: Mapping[str, dict[str, Any]] | None = None,
+) -> None:
+    """The share of each label's costs that are at most x. An unsolved problem costs inf."""
+    finite = {label: np.sort(c[np.isfinite(c)]) for label, c in costs_by_label.items()}
+    every = np.concatenate([np.empty(0), *finite.values()])
+    low, high = (every.min(), every.max()) if len(every) else (1.0, 1.0)
+    left, right = (low, max(1.15 * high, 2 * low)) if log else (0, 1.03 * high)
+    for position, (label, costs) in enumerate(finite.items()):
+        shares = 100 * np.arange(len(costs) + 1) / max(len(costs_by_label[label]), 1)
+        style = line_style(position) if styles is None else styles[label]
+        x, y = np.r_[left, costs, right], np.r_[shares, shares[-1]]
+        ax.step(x, y, where="post", label=literal(label), **style)
+    ax.set(xscale="log" if log else "linear", xlim=(left, right), ylim=(0, 102))
+    ax.set_ylabel("problems solved, %")
+    ax.grid(alpha=0.25)
+    if legend:
+        ax.legend(loc="lower right", fontsize="small")
