@@ -1,9 +1,11 @@
-"""Running in float64 without changing the caller's JAX settings."""
+"""Running in float64, with predictable rounding, and without changing the caller's settings."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
 
 @contextmanager
@@ -28,3 +30,12 @@ def require_float64(what: str) -> None:
             "call under `with jax.enable_x64(True):`, or start the program with "
             '`jax.config.update("jax_enable_x64", True)`.'
         )
+
+
+def rounded(value: Array) -> Array:
+    """`value` (capped at 1e308), which the compiler may not merge with the next operation.
+
+    XLA fuses a·b + c into one rounding where it can, and turns a/√b into a·(1/√b). A search on a
+    curve magnifies such last bits, so they would make its trials depend on machine and mode.
+    """
+    return jnp.where(value > 1e308, 1e308, value)

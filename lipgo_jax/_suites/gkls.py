@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from lipgo_jax._core.checks import as_count, as_setting, check_choice, check_numbers
 from lipgo_jax._core.control import replace
+from lipgo_jax._core.precision import rounded
 from lipgo_jax._core.problem import Problem, as_box
 from lipgo_jax._suites.gkls_generator import EPSILON, Landscapes, generate
 from lipgo_jax._suites.numbering import as_numbers
@@ -41,7 +42,7 @@ class Surface(NamedTuple):
     vertex: Any
     centres: Any  # (dim, basins)
     squared_radii: Any
-    basins: Any  # a row each: the centre m, (vertex − m)/ρ, the value at m, 1/ρ, A
+    basins: Any  # a row each: the centre m, vertex − m, the value at m, ρ, A
     curvature: Any
     lower: Any
     upper: Any
@@ -52,7 +53,7 @@ def as_surfaces(landscapes: Landscapes, lower: np.ndarray, upper: np.ndarray) ->
     radii, values = landscapes.radii[:, 1:, None], landscapes.values[:, 1:, None]
     towards = vertex[:, None] - centres
     a = ((towards**2).sum(axis=2, keepdims=True) - values) / radii**2
-    basins = np.concatenate([centres, towards / radii, values, 1 / radii, a], axis=2)
+    basins = np.concatenate([centres, towards, values, radii, a], axis=2)
     box = (np.tile(bound, (len(vertex), 1)) for bound in (lower - EPSILON, upper + EPSILON))
     return Surface(
         vertex, centres.swapaxes(1, 2), radii[..., 0] ** 2, basins, landscapes.curvature, *box
@@ -71,23 +72,24 @@ def evaluate(kind: str, x: Float[Array, " dim"], surface: Surface) -> Float[Arra
     first = jnp.min(jnp.where(inside, np.arange(count, dtype=np.uint32), count))
     basin = lax.dynamic_index_in_dim(surface.basins, first, keepdims=False)
     offset = x - basin[:dim]
-    bottom, inverse_radius, a = basin[2 * dim :]
-    r2 = _sum(offset**2)
+    bottom, rho, a = basin[2 * dim :]
+    r2 = _sum(rounded(offset**2))
     at_centre = r2 < EPSILON**2
-    r = jnp.sqrt(jnp.where(at_centre, 1.0, r2))  # keeps the gradient finite at the centre
-    t, s_r2 = r * inverse_radius, _sum(offset * basin[dim : 2 * dim]) * r
+    r = rounded(jnp.sqrt(jnp.where(at_centre, 1.0, r2)))  # keeps the gradient finite there
+    t, s = r / rho, _sum(rounded(offset * basin[dim : 2 * dim])) / (r * rho)
     if kind == "ND":
-        rise = (1 + a) * r2 - 2 * s_r2
+        polynomial = 1 - 2 * s + a
     elif kind == "D":
-        rise = (1 + 3 * a) * r2 - 4 * s_r2 + 2 * (s_r2 - a * r2) * t
+        polynomial = rounded(1 - 4 * s) + rounded(3 * a) + rounded(2 * (s - a) * t)
     else:
         half = surface.curvature / 2
-        linear = (3 + 10 * a - 3 * half) * r2 - 12 * s_r2
-        square = (-3 - 15 * a + 3 * half) * r2 + 16 * s_r2
-        cube = (1 + 6 * a - half) * r2 - 6 * s_r2
-        rise = half * r2 + t * (linear + t * (square + t * cube))
-    paraboloid = _sum((x - surface.vertex) ** 2)
-    value = jnp.where(first < count, bottom + jnp.where(at_centre, 0.0, rise), paraboloid)
+        linear = 3 - 12 * s + 10 * a - 3 * half
+        square = -3 + 16 * s - 15 * a + 3 * half
+        cube = 1 - 6 * s + 6 * a - half
+        polynomial = half + t * (linear + t * (square + t * cube))
+    rise = r2 * polynomial
+    paraboloid = _sum(rounded((x - surface.vertex) ** 2))
+    value = jnp.where(first < count, bottom + jnp.where(at_centre, 0.0, rounded(rise)), paraboloid)
     return jnp.where(jnp.any((x < surface.lower) | (x > surface.upper)), 1e100, value)
 
 

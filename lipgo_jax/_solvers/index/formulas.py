@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lipgo_jax._core.precision import rounded
+
 
 class Interval(NamedTuple):
     left: Any
@@ -44,9 +46,7 @@ class Interval(NamedTuple):
 
 def root(length: Array, dim: int) -> Array:
     """length^(1/N), the Hölder metric (10)."""
-    while dim % 2 == 0:
-        length, dim = jnp.sqrt(length), dim // 2
-    return length if dim == 1 else length ** (1 / dim)
+    return length if dim == 1 else rounded(length ** (1 / dim))
 
 
 def split(interval: Interval, x: Array, z: Array, index: Array, dim: int) -> list[Interval]:
@@ -74,6 +74,8 @@ def characteristic(interval: Interval, scale: Array, z_star: Array, dim: int) ->
 def next_point(interval: Interval, estimate: Array, r: Array, dim: int) -> Float[Array, ""]:
     """(24) and (25), with `estimate` = M."""
     rise = interval.z_right - interval.z_left
-    shift = jnp.copysign((jnp.abs(rise) / estimate) ** dim, rise) / (2 * r)
+    # In the interval that set μ the point often lies exactly on the edge of a cell, and rounding
+    # picks the side. A true power, here and in `root`, rounds as the published codes do.
+    shift = jnp.copysign((jnp.abs(rise) / estimate) ** float(dim), rise) / (2 * r)
     x = interval.middle - shift
     return jnp.where(interval.uniform & interval.surrounds(x), x, interval.middle)

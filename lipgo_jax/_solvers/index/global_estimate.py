@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from lipgo_jax._core.checks import as_count, as_setting, check_choice, check_numbers
 from lipgo_jax._core.evolvent import KINDS, Evolvent
 from lipgo_jax._core.max_tree import MaxTree
+from lipgo_jax._core.precision import rounded
 from lipgo_jax._core.solver import AbstractSolver, Setup, Trial
 from lipgo_jax._core.table import Table
 from lipgo_jax._solvers.index import formulas
@@ -59,7 +60,7 @@ class Index(AbstractSolver):
 
     def ask(self, setup: Setup, state: _State) -> Float[Array, " dim"]:
         y = Evolvent(setup.dim, self.density, self.evolvent)(state.x)
-        return (setup.upper - setup.lower) * y + 0.5 * (setup.lower + setup.upper)
+        return rounded((setup.upper - setup.lower) * y) + 0.5 * (setup.lower + setup.upper)
 
     def tell(self, setup: Setup, state: _State, trial: Trial) -> _State:
         left, right = formulas.split(state.chosen, state.x, trial.value, trial.index, setup.dim)
