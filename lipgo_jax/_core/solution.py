@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     CONSTANT_TOO_SMALL = 7
     UNPROVED = 8
     OUT_OF_MEMORY = 9
+    UPPER_BOUND_TOO_LOW = 10
 
     def __str__(self) -> str:
         return self.name
@@ -44,7 +45,10 @@ _MESSAGES = {
     "least-violating trial. Allow more trials or a finer accuracy.",
     Status.NO_FINITE_VALUE: "Every trial gave NaN or an infinity. Check the functions and the box.",
     Status.CONSTANT_TOO_SMALL: "A given Lipschitz constant is too small, so no bound is claimed.",
-    Status.UNPROVED: "The method ended, but its result is not a proof.",
+    Status.UNPROVED: "The method ended, but its result is not a proof: a trial failed, the "
+    "constants were guessed, or float64 cannot resolve the accuracy asked for.",
+    Status.UPPER_BOUND_TOO_LOW: "The constants prove that no feasible point is as low as "
+    "upper_bound, so x may not be within eps of the minimum. Raise upper_bound or leave it out.",
     Status.OUT_OF_MEMORY: "The search outgrew the memory; x is its best trial so far. Lower "
     "max_trials, turn off the history, or run fewer searches at once.",
 }
@@ -83,6 +87,8 @@ class Solution(eqx.Module):
     """Proved from the given constants; −inf if nothing is."""
     slope_seen: Float[np.ndarray, "*batch functions"]
     """For each function, the slope that contradicted its given constant; else 0."""
+    gradient_slope_seen: Float[np.ndarray, "*batch"]
+    """The same for `gradient_lipschitz`."""
     history: History | None = None
 
     @property
@@ -94,6 +100,11 @@ class Solution(eqx.Module):
         for i in np.flatnonzero(self.slope_seen):
             name = "the objective" if i == len(self.slope_seen) - 1 else f"constraint {i + 1}"
             parts.append(f"Trials of {name} show a slope of {self.slope_seen[i]:.6g}: give more.")
+        if self.gradient_slope_seen:
+            parts.append(
+                f"Trials show the gradient changing with a slope of {self.gradient_slope_seen:.6g}"
+                ": give a larger gradient_lipschitz."
+            )
         if self.failures and self.status != Status.NO_FINITE_VALUE:
             parts.append(
                 f"{self.failures} of the trials failed (NaN or infinity), so no bound is claimed."
@@ -128,6 +139,6 @@ class Solution(eqx.Module):
             endings = ", ".join(f"{count} {Status(status)}" for status, count in counts)
             return f"Solution(batch of {len(self)}: {endings}; {self.trials.sum()} trials)"
         names = ["x", "value", "feasible", "status", "trials"]
-        names += ["lower_bound"] * bool(self.lower_bound > -np.inf)
+        names += ["lower_bound"] * bool(np.any(self.lower_bound > -np.inf))
         fields = ", ".join(f"{name}={getattr(self, name)}" for name in names)
         return f"Solution({fields}, message={self.message!r})"

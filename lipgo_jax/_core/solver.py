@@ -77,6 +77,10 @@ class Conclusion(NamedTuple):
     """Whether the given constants prove that no point is feasible."""
     slope_seen: ArrayLike = 0.0
     """For each function, a slope that contradicts its given constant; else 0."""
+    gradient_slope_seen: ArrayLike = 0.0
+    """The same for the constant of the objective's gradient."""
+    upper_bound_refuted: ArrayLike = False
+    """Whether the given constants prove a given upper bound of the minimum wrong."""
     unproved: ArrayLike = False
     """Whether a method that usually proves its answer could not."""
     answer: tuple[Array, Array] | None = None

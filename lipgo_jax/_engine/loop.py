@@ -123,7 +123,8 @@ def summarize(task: Task, lane: Lane) -> Solution:
     conclusion = solver.conclude(task.setup, lane.state)
     count = task.setup.num_functions
     slope_seen = jnp.broadcast_to(jnp.asarray(conclusion.slope_seen, float), (count,))
-    contradicted, feasible = jnp.any(slope_seen > 0), best.rank == count
+    gradient_slope_seen = jnp.asarray(conclusion.gradient_slope_seen, float)
+    contradicted, feasible = jnp.any(slope_seen > 0) | (gradient_slope_seen > 0), best.rank == count
     clipped = feasible & (jnp.abs(best.value) > gate.LARGEST)
     doubtful = solver.proves_bounds & ((record.failures > 0) | clipped) | conclusion.unproved
     proved = ~doubtful & ~contradicted & ~is_stale(task, lane)
@@ -135,6 +136,7 @@ def summarize(task: Task, lane: Lane) -> Solution:
         (converged & doubtful, Status.UNPROVED),
         (~feasible, Status.NO_FEASIBLE_POINT),
         (~feasible & proved & conclusion.infeasible, Status.INFEASIBLE),
+        (proved & conclusion.upper_bound_refuted, Status.UPPER_BOUND_TOO_LOW),
         (best.rank == 0, Status.NO_FINITE_VALUE),
         (record.target_reached, Status.TARGET_REACHED),
         (contradicted, Status.CONSTANT_TOO_SMALL),
@@ -154,6 +156,7 @@ def summarize(task: Task, lane: Lane) -> Solution:
         "failures": record.failures,
         "lower_bound": jnp.where(proved, jnp.asarray(conclusion.lower_bound, float), -jnp.inf),
         "slope_seen": slope_seen,
+        "gradient_slope_seen": gradient_slope_seen,
     }
     return Solution(**fields)
 

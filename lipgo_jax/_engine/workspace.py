@@ -20,7 +20,7 @@ from lipgo_jax._engine.task import Plan, Task
 
 # Every capacity costs a compilation, so the first one suffices for most searches.
 _FIRST_BYTES = 2**25
-_EIGHTFOLD_BYTES = 2**28
+_LARGEST_LEAP_BYTES = 2**29
 _SPARE_WORKSPACES = 4
 
 
@@ -107,7 +107,7 @@ def release(workspace: Workspace) -> None:
 def grow(plan: Plan, workspace: Workspace, max_trials: int) -> tuple[Plan, Workspace]:
     """A larger workspace with the same contents. Raises `MemoryError`, leaving this one intact."""
     size = sum(table.nbytes for table in workspace.tables)
-    factor = 8 if size < _EIGHTFOLD_BYTES else 2
+    factor = next((f for f in (8, 4) if size * f <= _LARGEST_LEAP_BYTES), 2)
     factor = max(2, min(factor, min(capacity_for(max_trials), MAX_CAPACITY) // plan.capacity))
     while factor > 1 and size * factor > 0.8 * available_bytes(workspace.scalars.device):
         factor //= 2
@@ -116,11 +116,13 @@ def grow(plan: Plan, workspace: Workspace, max_trials: int) -> tuple[Plan, Works
 
     enlarge = _enlarger(plan, factor, workspace.scalars.ndim == 2)
     try:
-        return plan.with_capacity(plan.capacity * factor), jax.block_until_ready(enlarge(workspace))
+        larger = jax.block_until_ready(enlarge(workspace))
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
             raise MemoryError(str(error)) from error
         raise
+    release(workspace)
+    return plan.with_capacity(plan.capacity * factor), larger
 
 
 @functools.lru_cache(maxsize=32)
