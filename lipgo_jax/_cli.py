@@ -1,0 +1,196 @@
+"""The command `lipgo`. Each command imports what it needs, so that `--help` is quick."""
+
+import contextlib
+import errno
+import inspect
+import io
+import os
+import shutil
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_RESUME = "Finished work is stored: run the same command again to resume."
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"lipgo_jax {version('lipgo_jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Compare deterministic Lipschitz global optimizers on suites of problems."""
+
+
+@app.command()
+def sweep(
+    config: Annotated[Path, typer.Argument(help="A TOML file; configs/ has examples.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the results.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="K", help="The cores to use; all by default.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the config and list the work; do none.")
+    ] = False,
+) -> None:
+    """Run a grid of solver settings on problems. A rerun does only what DIR lacks."""
+    with _plain_errors(_RESUME):
+        from lipgo_jax._report import terminal
+        from lipgo_jax._sweep.api import check_workers
+        from lipgo_jax._sweep.job import Job
+
+        if out is None and not dry_run:
+            raise ValueError("--out is missing. Give a folder for the results, or --dry-run.")
+        workers = check_workers(workers, scheduler)
+        _use_compile_cache()
+        job = Job(config, out := out and out.expanduser())
+        if dry_run:
+            terminal.show_work(job.listing())
+        stored = job.searches - job.missing
+        typer.echo(f"{job.searches:,} searches: {stored:,} stored, {job.missing:,} to run.")
+        if dry_run or out is None:
+            return
+        finished = job.run(workers, scheduler, progress=True)
+        if len(finished.rows):
+            _summarize(finished.rows, finished.seconds, out)
+        if finished.failures:
+            typer.echo(f"Error: {finished.complaint}", err=True)
+            raise typer.Exit(FAILED)
+
+
+def _summarize(rows: Any, seconds: dict[str, float], out: Path) -> None:
+    from lipgo_jax._report import figures, page, terminal
+    from lipgo_jax._report.comparison import Comparison
+
+    comparison = Comparison(rows)
+    terminal.show_classes(comparison, seconds)
+    figure = figures.characteristics(comparison, next(figures.pages(list(comparison.entries))))
+    page.save_figure(figure, out / "characteristics.png")
+    typer.echo(f"\nWrote results.parquet, results.csv and characteristics.png in {out}.")
+    typer.echo(f"For tables and figures, run: lipgo report {out}")
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a sweep.")],
+) -> None:
+    """Write DIR/report.html, and its figures and tables for a paper in DIR/report."""
+    with _plain_errors():
+        from lipgo_jax._report.page import write_report
+        from lipgo_jax._sweep.results import collect
+        from lipgo_jax._sweep.store import Store
+
+        store = Store(folder.expanduser())
+        rows, _ = collect(store)
+        if not store.exists or rows.is_empty():
+            raise ValueError(
+                f"{folder} holds no results of a sweep. Run: lipgo sweep CONFIG --out {folder}"
+            )
+        path = write_report(rows, store.records(), store.folder)
+        typer.echo(f"Wrote {path}, and its figures and tables in {path.with_suffix('')}.")
+
+
+@app.command("list")
+def list_names() -> None:
+    """Show the methods with their settings, and the suites."""
+    from lipgo_jax._solvers.catalog import METHODS
+    from lipgo_jax._suites.catalog import SUITES
+    from lipgo_jax._suites.named import PROBLEMS
+    from lipgo_jax._sweep.methods import settings_of
+    from lipgo_jax._sweep.problem_sets import parameters_of
+
+    typer.secho("Methods", bold=True)
+    for name, method in METHODS.items():
+        _show_entry(name, (inspect.getdoc(method) or "").split("\n\n")[0], settings_of(method))
+    typer.secho("\nSuites", bold=True)
+    for name, suite in SUITES.items():
+        _show_entry(name, suite.summary, parameters_of(suite.build))
+    typer.secho("\nNamed problems", bold=True)
+    typer.echo(_wrapped(", ".join(PROBLEMS), 2))
+
+
+def _show_entry(name: str, summary: str, defaults: dict[str, Any]) -> None:
+    words = [
+        f"{key}\0(required)" if default is inspect.Parameter.empty else f"{key}={default!r}"
+        for key, default in defaults.items()
+    ]
+    typer.echo(_wrapped(f"{name}: {summary}", 2))
+    if words:
+        typer.echo(_wrapped(", ".join(words), 6).replace("\0", " "))
+
+
+def _wrapped(text: str, indent: int) -> str:
+    width, margin = min(shutil.get_terminal_size().columns, 100), " " * indent
+    return textwrap.fill(
+        text, width, initial_indent=margin, subsequent_indent=margin, break_on_hyphens=False
+    )
+
+
+@contextlib.contextmanager
+def _plain_errors(after_stop: str = "") -> Iterator[None]:
+    """A line on standard error and an exit code, in place of a traceback."""
+    try:
+        yield
+    except ValueError as error:
+        message, code = f"Error: {error}", BAD_INPUT
+    except BrokenPipeError:
+        raise  # Typer ends quietly
+    except OSError as error:
+        message, code = f"Error: {error}", FAILED
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            message = f"Error: the disk is full, at {error.filename}. Free some space. {after_stop}"
+        elif error.filename:
+            message = f"Error: cannot use {error.filename}: {error.strerror}."
+    except KeyboardInterrupt:
+        message, code = f"Interrupted. {after_stop}", INTERRUPTED
+    else:
+        return
+    typer.echo(message.strip(), err=True)
+    raise typer.Exit(code)
+
+
+def _use_compile_cache() -> None:
+    """Keep compiled programs between runs. JAX's own environment variables take precedence."""
+    import jax
+
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
+            folder = _cache_home() / "lipgo_jax"
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def _cache_home() -> Path:
+    chosen = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
+    return Path(chosen) if chosen else Path.home() / usual
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks Greek letters
+            stream.reconfigure(errors="replace")
+    app(prog_name="lipgo")

@@ -1,0 +1,37 @@
+"""Writing files so that a reader never sees half of one."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete. An `OSError` names `path`."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_csv(frame: "pl.DataFrame", path: Path) -> None:
+    """Lists become text, and text that a spreadsheet would run as a formula gets an apostrophe."""
+    import polars as pl
+
+    entries = pl.col(pl.List(pl.Float64), pl.List(pl.Int64)).cast(pl.List(pl.String))
+    text = pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1")
+    with replacing(path) as file:
+        for start in range(0, max(len(frame), 1), 4096):  # in slices, to need little memory
+            rows = frame.slice(start, 4096).with_columns(text)
+            rows = rows.with_columns(("[" + entries.list.join(", ") + "]").name.keep())
+            file.write(rows.write_csv(include_header=start == 0).encode())

@@ -1,0 +1,166 @@
+"""The report's figures. They are drawn without pyplot, so they need no display."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from lipgo_jax._report.comparison import Comparison, Entry, merit, show
+from lipgo_jax._report.style import draw_steps, line_style, literal
+
+MOST_PANELS = 12
+_MOST_COLOURED = 7
+_MOST_GREY = 200
+_GREY = {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+_MEAN = "mean trials of solved problems"
+
+
+def characteristics(comparison: Comparison, classes: list[str]) -> Figure:
+    figure, panels = _panels(classes)
+    styles = _styles(comparison, classes)
+    for title, ax in panels.items():
+        costs = {s: entry.costs for s, entry in comparison.entries[title].items() if s in styles}
+        draw_steps(ax, costs, log=True, legend=False, styles=styles)
+        ax.set_xlabel("trials")
+    _legend(figure, styles)
+    return figure
+
+
+def profile_costs(costs: np.ndarray, dims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the data profile (Moré and Wild) and the performance profile (Dolan and Moré) count."""
+    fewest = costs.min(axis=0)
+    return costs / (dims + 1), costs / np.where(np.isfinite(fewest), fewest, 1)
+
+
+def profiles(comparison: Comparison, classes: list[str], solvers: list[str]) -> Figure:
+    figure, panels = _panels(["Data profile", "Performance profile"])
+    styles = _styles(comparison, classes)
+    measures = profile_costs(*comparison.costs(classes, solvers))
+    names = ("trials / (N + 1)", "trials / fewest trials of any solver")
+    for ax, measure, name in zip(panels.values(), measures, names, strict=True):
+        costs = {s: row for s, row in zip(solvers, measure, strict=True) if s in styles}
+        draw_steps(ax, costs, log=True, legend=False, styles=styles)
+        ax.set_xlabel(name)
+    _legend(figure, styles)
+    return figure
+
+
+def swept_settings(comparison: Comparison, family: str) -> list[str]:
+    """The one or two settings of a method to plot: those with the most values."""
+    cells = [cell for cell in comparison.cells if cell["family"] == family]
+    names = comparison.axes[family]
+    return sorted(names, key=lambda name: -len({show(c["all"].get(name)) for c in cells}))[:2]
+
+
+def against_settings(comparison: Comparison, family: str, classes: list[str]) -> Figure:
+    """A curve for one setting, a heat map for two. Any further ones are at their best."""
+    names = swept_settings(comparison, family)
+    figure, panels = _panels(classes)
+    for title, ax in panels.items():
+        entries = [e for e in comparison.entries[title].values() if e.cell["family"] == family]
+        axes = [_sorted_values(entries, name) for name in names]
+        means, incomplete = _means(entries, names, axes)
+        (_curve if len(names) == 1 else _heat_map)(ax, axes, means, incomplete)
+        ax.set_xlabel(literal(names[0]))
+        ax.set_ylabel(_MEAN if len(names) == 1 else literal(names[1]))
+    figure.suptitle(literal(family))
+    return figure
+
+
+def _sorted_values(entries: list[Entry], name: str) -> list[Any]:
+    values = {show(value): value for value in (entry.cell["all"].get(name) for entry in entries)}
+    return sorted(values.values(), key=lambda v: (0, v) if _is_number(v) else (1, show(v)))
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float)
+
+
+def _means(entries: list[Entry], names: list[str], axes: list[Any]) -> tuple[Any, Any]:
+    places = [{show(value): i for i, value in enumerate(axis)} for axis in axes]
+    means = np.full([len(axis) for axis in axes], np.nan)
+    incomplete = np.zeros(means.shape, bool)
+    for entry in sorted(entries, key=lambda entry: merit(entry.costs), reverse=True):
+        at = tuple(p[show(entry.cell["all"].get(n))] for p, n in zip(places, names, strict=True))
+        means[at] = entry.trials[entry.solved].mean() if entry.solved.any() else np.nan
+        incomplete[at] = not entry.solved.all()
+    return means, incomplete
+
+
+def _curve(ax: Axes, axes: list[Any], means: np.ndarray, incomplete: np.ndarray) -> None:
+    [values] = axes
+    numeric = all(map(_is_number, values))
+    x = np.array(values, float) if numeric else np.arange(len(values))
+    style = line_style(0) | ({} if numeric else {"linestyle": ""})
+    ax.plot(x, means, **style)
+    ax.plot(x[~incomplete], means[~incomplete], "o", color=style["color"], markersize=4)
+    if incomplete.any():
+        heights = np.nan_to_num(means[incomplete])
+        cross = {"color": line_style(1)["color"], "clip_on": False}
+        ax.plot(x[incomplete], heights, "x", label="not all solved", **cross)
+        ax.legend(loc="lower right", fontsize="small")
+    if not numeric:
+        _name_ticks(ax.xaxis, values)
+        ax.set_xlim(-0.5, len(values) - 0.5)
+    elif x[0] > 0 and x[-1] >= 100 * x[0]:
+        ax.set_xscale("log")
+    ax.set_ylim(0, 1.08 * np.nan_to_num(means, nan=1).max())
+    ax.grid(alpha=0.25)
+
+
+def _heat_map(ax: Axes, axes: list[Any], means: np.ndarray, incomplete: np.ndarray) -> None:
+    known = means[np.isfinite(means)]
+    wide = len(known) and known.max() > 30 * known.min()
+    image = ax.imshow(means.T, origin="lower", aspect="auto", norm=LogNorm() if wide else None)
+    if len(known):
+        ax.figure.colorbar(image, ax=ax, label=_MEAN)
+    outline = {"markeredgecolor": "black", "markeredgewidth": 0.5, "markersize": 6}
+    ax.plot(*np.nonzero(incomplete), "X", color="white", **outline)
+    _name_ticks(ax.xaxis, axes[0])
+    _name_ticks(ax.yaxis, axes[1])
+
+
+def _name_ticks(axis: Any, values: list[Any]) -> None:
+    names = [f"{value:.4g}" if isinstance(value, float) else show(value) for value in values]
+    room = max(2, 32 // (2 + max(map(len, names)))) if axis.axis_name == "x" else 12
+    places = range(0, len(values), math.ceil(len(values) / room))
+    axis.set_ticks(places, [literal(names[i]) for i in places])
+
+
+def _panels(titles: list[str]) -> tuple[Figure, dict[str, Axes]]:
+    columns = {4: 2, 7: 4, 8: 4}.get(len(titles), min(len(titles), 3))
+    rows = math.ceil(len(titles) / columns)
+    width = {1: 5.5, 2: 4.6, 3: 3.8, 4: 3.2}[columns]
+    figure = Figure(figsize=(width * columns, 0.75 * width * rows + 0.4), layout="constrained")
+    panels = {title: figure.add_subplot(rows, columns, i) for i, title in enumerate(titles, 1)}
+    for title, ax in panels.items():
+        ax.set_title(literal(textwrap.fill(title, int(10 * width))), fontsize="medium")
+    return figure, panels
+
+
+def _styles(comparison: Comparison, classes: list[str]) -> dict[str, dict[str, Any]]:
+    leaders = comparison.leaders(classes, _MOST_COLOURED)
+    others = [solver for solver in comparison.ranked(classes) if solver not in leaders]
+    grey = others[:: math.ceil(len(others) / _MOST_GREY) or 1]
+    return {solver: line_style(i) for i, solver in enumerate(leaders)} | dict.fromkeys(grey, _GREY)
+
+
+def _legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> None:
+    named = {solver: style for solver, style in styles.items() if style is not _GREY}
+    entries = list(named.items()) + [("other settings", _GREY)] * (len(named) < len(styles))
+    width = figure.get_figwidth()
+    labels = [literal(textwrap.fill(solver, int(12 * width))) for solver, _ in entries]
+    columns = max(1, min(len(labels), int(13 * width) // (max(map(len, labels)) + 8)))
+    lines = [Line2D([], [], **style) for _, style in entries]
+    figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
+    figure.set_figheight(figure.get_figheight() + 0.22 * (math.ceil(len(labels) / columns) - 1))
+
+
+def pages(classes: list[str]) -> Iterator[list[str]]:
+    return (classes[i : i + MOST_PANELS] for i in range(0, len(classes), MOST_PANELS))

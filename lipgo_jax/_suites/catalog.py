@@ -1,0 +1,61 @@
+"""The suites by name, with their published rules of success."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.stop import NearMinimizer, StopRule
+from lipgo_jax._suites.gkls import CLASSES, gkls
+from lipgo_jax._suites.named import named_lipschitz, named_problem
+
+
+class NearInEachCoordinate(StopRule):
+    """`NearMinimizer` in the max norm, for a box with unequal sides."""
+
+    radii: tuple[float, ...]
+
+    def _reached(self, x: Array, value: Array, feasible: Array, minimizer: Any) -> Array:
+        return jnp.all(jnp.abs(x - minimizer) <= jnp.asarray(self.radii))
+
+
+class Suite(NamedTuple):
+    build: Callable[..., Any]
+    summary: str = ""
+    success: Callable[[Problem], StopRule] | None = None
+    """The published rule for one of the suite's problems."""
+
+
+def _gkls_success(problem: Problem) -> StopRule:
+    share = CLASSES[min(problem.dim, 5), "simple"].accuracy ** (1 / problem.dim)
+    radii = tuple((share * (problem.upper - problem.lower)).tolist())
+    return NearMinimizer(radii[0]) if len(set(radii)) == 1 else NearInEachCoordinate(radii)
+
+
+def _constrained_gkls_success(problem: Problem) -> StopRule:
+    share_of_diagonal = 0.01 if problem.dim <= 3 else 0.03
+    return NearMinimizer(share_of_diagonal * 2 * math.sqrt(problem.dim), "euclidean")
+
+
+def _named(name: str, penalty: float | None = None) -> Problem:
+    problem = named_problem(name)
+    if penalty is None:
+        return problem
+    from lipgo_jax._core.penalty import penalize
+
+    return penalize(problem, penalty)
+
+
+def known_lipschitz(name: str, penalty: float | None = None) -> float | tuple[float, ...]:
+    """Valid constants for a problem of the suite "named"."""
+    *constraints, objective = constants = named_lipschitz(name)
+    return constants if penalty is None else objective + penalty * max(constraints, default=0.0)
+
+
+SUITES = {
+    "gkls": Suite(gkls, "100 functions a class; solved within Δ^(1/N) of each side", _gkls_success),
+    "named": Suite(_named, "the papers' own problems; a run ends by the method's own stop"),
+}

@@ -1,0 +1,65 @@
+"""`sweep`."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lipgo_jax._core.checks import as_count
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class SweepError(RuntimeError):
+    """Some units of work failed. `results` holds the rows of the others."""
+
+    results: "pl.DataFrame"
+
+
+def sweep(
+    config: str | os.PathLike[str] | Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    dry_run: bool = False,
+    progress: bool = False,
+) -> "pl.DataFrame":
+    """Run a grid of solver settings on suites of problems: a row for each setting and problem.
+
+    `config` is the path of a TOML file, its contents as a dict, one run, or a list of runs. With
+    `out`, finished work is stored in that folder and only what is missing is done. The work runs
+    on `workers` cores (all by default), or on the Dask `scheduler` at that address. A dry run
+    returns a row for each class and setting instead, with its `searches` and those `missing`.
+
+    If units of work fail, the others still run. Then a `RuntimeError` lists the failures, and its
+    attribute `results` holds the other rows.
+    """
+    from lipgo_jax._sweep.job import Job
+
+    workers = check_workers(workers, scheduler)
+    if out is None and not dry_run:
+        with tempfile.TemporaryDirectory() as folder:
+            return sweep(config, folder, workers=workers, scheduler=scheduler, progress=progress)
+    job = Job(config, None if out is None else Path(out).expanduser())
+    if dry_run:
+        return job.listing()
+    finished = job.run(workers, scheduler, progress)
+    if finished.failures:
+        error = SweepError(finished.complaint)
+        error.results = finished.rows
+        raise error from finished.failures[0][1]
+    return finished.rows
+
+
+def check_workers(workers: int | None, scheduler: str | None) -> int | None:
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise ValueError(f"scheduler={scheduler!r} is no address. Give one like tcp://HOST:8786.")
+    if workers is not None and scheduler is not None:
+        raise ValueError(
+            "workers counts this machine's cores, but with a scheduler the Dask workers do the "
+            "work. Leave one of the two out."
+        )
+    return None if workers is None else as_count("workers", workers)

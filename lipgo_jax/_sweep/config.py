@@ -1,0 +1,100 @@
+"""Reading a config, and the shape of its runs."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lipgo_jax._core.checks import suggest
+
+RUN_KEYS = ("problems", "solver", "max_trials", "stop", "success", "label", "mode")
+_EXAMPLE = 'problems = { suite = "gkls", dim = 2 } and max_trials = 10_000'
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Config(NamedTuple):
+    runs: list[Mapping[str, Any]]
+    folder: Path
+    """Where the modules of `module:name` are looked for first."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say in which part of the config a `ValueError` arose."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from error.__cause__
+
+
+def check_keys(table: Mapping[str, Any], valid: Iterable[str], what: str = "key") -> None:
+    valid = list(valid)
+    for key in table:
+        if key not in valid:
+            raise ValueError(f"unknown {what} {key!r}. {suggest(key, valid)}")
+
+
+def match_name(what: str, name: object, valid: Iterable[str]) -> str:
+    """The valid name that this one is, in any letter case."""
+    by_lower = {known.lower(): known for known in valid}
+    if not isinstance(name, str) or name.strip().lower() not in by_lower:
+        raise ValueError(f"unknown {what} {name!r}. {suggest(name, by_lower.values())}")
+    return by_lower[name.strip().lower()]
+
+
+def read_config(config: Any) -> Config:
+    """From the path of a TOML file, its contents as a dict, one run, or a list of runs."""
+    folder = Path.cwd()
+    if isinstance(config, str | os.PathLike):
+        path = Path(config).expanduser()
+        with located(str(path)):
+            config, folder = _parse(path), path.resolve().parent
+    elif not isinstance(config, Mapping) or "problems" in config:
+        config = {"run": config}
+    for key in config.keys() & set(RUN_KEYS):
+        raise ValueError(f"{key} stands outside a run. Put it below a line [[run]].")
+    check_keys(config, ["run"])
+    runs = config.get("run", [])
+    runs = [runs] if isinstance(runs, Mapping) else runs
+    if not (runs and isinstance(runs, list | tuple) and all(isinstance(r, Mapping) for r in runs)):
+        raise ValueError(f"The config has no run. Write [[run]], and below it {_EXAMPLE}.")
+    for number, run in enumerate(runs, 1):
+        with located(f"run {number}"):
+            check_keys(run, RUN_KEYS)
+            for key in {"problems", "max_trials"} - run.keys():
+                raise ValueError(f"{key} is missing. A run needs at least, say, {_EXAMPLE}.")
+    return Config(list(runs), folder)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise ValueError(f"cannot read the config ({error.strerror}). Give a TOML file.") from None
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        curly = " Write straight quotes, not curly ones." if set(text) & set("“”‘’") else ""
+        raise ValueError(f"not valid TOML: {error}.{curly}") from None
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 with no mark: TOML begins in ASCII
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"line {line} is neither UTF-8 nor UTF-16 text. Save the file as UTF-8."
+        ) from None

@@ -1,0 +1,85 @@
+"""Grids: every list or range in a table is an axis."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from lipgo_jax._core.checks import as_count, as_setting, check_numbers
+from lipgo_jax._sweep.config import check_keys, located
+
+MOST_COMBINATIONS = 100_000
+MOST_SEARCHES = 10_000_000
+
+Axes = dict[str, list[Any]]
+
+
+def check_size(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        size = f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
+        raise ValueError(
+            f"The grid has {size} {what}, and the limit is {limit:,}. Use fewer values, or split "
+            "it into several sweeps."
+        )
+
+
+def as_axes(table: Mapping[str, Any]) -> Axes:
+    axes = {}
+    for name, entry in table.items():
+        with located(name):
+            axes[name] = _values(entry)
+    return axes
+
+
+def size(axes: Axes) -> int:
+    return math.prod(map(len, axes.values()))
+
+
+def points(axes: Axes) -> Iterator[dict[str, Any]]:
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+
+
+def _values(entry: Any) -> list[Any]:
+    if isinstance(entry, Mapping):
+        return _range(entry)
+    if isinstance(entry, np.ndarray | np.generic):
+        entry = entry.tolist()
+    if not isinstance(entry, list | tuple | range):
+        return [entry]
+    check_size(len(entry), MOST_COMBINATIONS, "values on this axis")
+    if not entry:
+        raise ValueError("the list is empty. Give at least one value.")
+    return [value for e in entry for value in (_range(e) if isinstance(e, Mapping) else [e])]
+
+
+def _range(table: Mapping[str, Any]) -> list[Any]:
+    """Both ends are included. It counts in decimal, so that 3.1 + 2 · 0.1 is the 3.3 of a list."""
+    check_keys(table, ("from", "to", "step", "count", "log"), "key of a range")
+    if not {"from", "to"} <= table.keys() or {"step", "count"} <= table.keys():
+        raise ValueError(
+            "write a range as { from = 2, to = 5, step = 0.5 } or { from = 2, to = 5, count = 7 }."
+        )
+    given = {"from": table["from"], "to": table["to"], "step": table.get("step", 1)}
+    for name, value in given.items():
+        check_numbers(name, as_setting(value))
+    first, last, step = (Decimal(str(value)) for value in given.values())
+    log = table.get("log", False)
+    if not isinstance(log, bool) or (log and ("count" not in table or min(first, last) <= 0)):
+        raise ValueError("a logarithmic range needs log = true, a count, and positive ends.")
+    if "count" in table:
+        count = as_count("count", table["count"], at_least=2)
+        step = (last - first) / (count - 1)
+    elif step == 0 or (last - first) / step < 0:
+        raise ValueError(f"step={step} does not lead from {first} to {last}. Give one that does.")
+    else:
+        count = int((last - first) / step) + 1
+    check_size(count, MOST_COMBINATIONS, "values on this axis")
+    if log:
+        values = [float(f"{x:.12g}") for x in np.geomspace(float(first), float(last), count)]
+    else:
+        values = [float(first + i * step) for i in range(count)]
+    whole = all(isinstance(x, int) for x in given.values()) and all(x.is_integer() for x in values)
+    return [int(x) for x in values] if whole else values

@@ -1,0 +1,47 @@
+"""Running units on this machine, in threads that share their compiled programs."""
+
+import itertools
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+
+from lipgo_jax._engine.batch import usable_cores
+from lipgo_jax._sweep.unit import Part, Unit, in_lockstep, run_unit
+
+Outcomes = Generator[tuple[Unit, Part | BaseException], None, None]
+
+
+def run_locally(units: list[Unit], workers: int | None, advance: Callable[[int], None]) -> Outcomes:
+    """Each unit as it ends, with its part or its error. Closing this stops the running ones."""
+    cores, closed = workers or usable_cores(), threading.Event()
+
+    def on_finished(count: int) -> None:
+        if closed.is_set():
+            raise CancelledError
+        advance(count)
+
+    def run_all(units: list[Unit], at_once: int, share: Callable[[int], int | None]) -> Outcomes:
+        waiting = enumerate(units)
+        running: dict[Future[Part], Unit] = {}
+        with ThreadPoolExecutor(at_once, "lipgo-sweep") as pool:
+            try:
+                while True:
+                    for i, unit in itertools.islice(waiting, 2 * at_once - len(running)):
+                        running[pool.submit(run_unit, unit, share(len(units) - i), on_finished)] = (
+                            unit
+                        )
+                    if not running:
+                        return
+                    # With a timeout, Ctrl-C gets through on Windows too.
+                    for future in wait(running, 0.5, FIRST_COMPLETED).done:
+                        yield running.pop(future), future.exception() or future.result()
+            except BaseException:
+                closed.set()
+                pool.shutdown(cancel_futures=True)
+                raise
+
+    # A lockstep unit fills all devices. The last other units take the cores that fall idle.
+    yield from run_all(
+        [u for u in units if not in_lockstep(u.cell)], cores, lambda n: -(-cores // n)
+    )
+    yield from run_all([u for u in units if in_lockstep(u.cell)], 1, lambda n: workers)

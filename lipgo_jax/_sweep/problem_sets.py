@@ -1,0 +1,185 @@
+"""The `problems` of a run: a suite or the user's own, at each point of the grid."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lipgo_jax._core.checks import as_count
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.problem import Problem, is_batch, stack
+from lipgo_jax._suites.catalog import SUITES, Suite
+from lipgo_jax._suites.named import PROBLEMS
+from lipgo_jax._sweep import grid, own_code
+from lipgo_jax._sweep.config import check_keys, match_name
+from lipgo_jax._sweep.values import digest, plain, spell
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How any process builds the problems of a class. Equal recipes are built once."""
+
+    identity: str
+    source: Any = field(compare=False)
+    """A key of `SUITES`, `module:name`, or the user's object itself."""
+    parameters: dict[str, Any] = field(compare=False)
+    folder: Path = field(compare=False)
+
+
+class ProblemSet(NamedTuple):
+    """Problems that can share a batch."""
+
+    recipe: Recipe
+    batch: int
+    first_number: int
+    numbers: tuple[int, ...]
+    suite: Suite
+    description: dict[str, Any]
+
+    def example(self) -> Problem:
+        return build(self.recipe)[self.batch][self.numbers[0] - self.first_number]
+
+
+class ProblemGrid:
+    """The axes of a `problems` table. Its `numbers` are a selection rather than an axis."""
+
+    def __init__(self, table: Any, folder: Path):
+        table = dict(table) if isinstance(table, Mapping) else {"suite": table}
+        if "suite" not in table:
+            raise ValueError(f'suite is missing. Give one of {", ".join(SUITES)} or "module:name".')
+        source = table.pop("suite")
+        are_problems = isinstance(source, list | tuple) and any(
+            isinstance(entry, Problem) for entry in source
+        )
+        sources = [source] if are_problems else grid.as_axes({"suite": source})["suite"]
+        self._folder, self._axes = folder, grid.as_axes(table)
+        self._numbers = _as_numbers(self._axes.pop("numbers", None))
+        self._sources = [
+            match_name("suite", s, SUITES) if isinstance(s, str) and ":" not in s else s
+            for s in sources
+        ]
+        self.size = len(sources) * grid.size(self._axes)
+        whole_class = 100 if all(_is_numbered(source) for source in self._sources) else 1
+        self.least_problems = self.size * (len(self._numbers or ()) or whole_class)
+
+    def __iter__(self) -> Iterator[ProblemSet]:
+        for source in self._sources:
+            suite = _suite(source, self._folder)
+            defaults = parameters_of(suite.build)
+            if not _takes_any_keyword(suite.build):
+                check_keys(self._axes, ["suite", "numbers", *defaults], "parameter")
+            for name, default in defaults.items():
+                if default is inspect.Parameter.empty and name not in self._axes:
+                    raise ValueError(f"{name} is missing. Suite {_name(source)!r} needs it.")
+            for given in grid.points(self._axes):
+                yield from self._sets(source, suite, defaults, given)
+
+    def _sets(
+        self, source: Any, suite: Suite, defaults: dict[str, Any], given: dict[str, Any]
+    ) -> Iterator[ProblemSet]:
+        if source == "named":
+            given["name"] = match_name("problem", given["name"], PROBLEMS)
+        parameters = defaults | given
+        own = not (isinstance(source, str) and source in SUITES)
+        code = own_code.code_digest(suite.build) if own else None
+        recipe = Recipe(digest([_name(source), parameters, code]), source, given, self._folder)
+        batches = build(recipe)
+        total = sum(map(len, batches))
+        for number in self._numbers or ():
+            as_count("numbers", number, at_most=total)
+        description = {
+            "problems": _title(source, parameters, defaults, own),
+            "suite": _name(source),
+            "parameters": plain(parameters),
+            "problems_code": own_code.code_digest(batches) if own else None,
+        }
+        first = 1
+        for position, batch in enumerate(batches):
+            present = range(first, first + len(batch))
+            numbers = tuple(n for n in self._numbers or present if n in present)
+            if numbers:
+                described = description | {"dim": batch.dim, "batch": position}
+                yield ProblemSet(recipe, position, first, numbers, suite, described)
+            first += len(batch)
+
+
+@functools.lru_cache(maxsize=64)
+def build(recipe: Recipe) -> list[Problem]:
+    """One batch, or one for each problem if they do not share their functions."""
+    try:
+        with float64_mode():
+            made = _suite(recipe.source, recipe.folder).build(**recipe.parameters)
+            listed = list(made) if isinstance(made, list | tuple | Iterator) else [made]
+    except ValueError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{_name(recipe.source)} failed with {type(error).__name__}: {error}. "
+            f"It was given {spell(recipe.parameters) or 'no parameters'}."
+        ) from error
+    if not listed or not all(isinstance(entry, Problem) for entry in listed):
+        raise ValueError(
+            f"{_name(recipe.source)} gives no problems. Make it a Problem, a batch, a list of "
+            "them, or a function that returns one of these."
+        )
+    try:
+        return [stack(listed)]
+    except ValueError:
+        return [entry if is_batch(entry) else stack([entry]) for entry in listed]
+
+
+def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """A suite's parameters and their defaults."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "numbers"
+        and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+
+
+def _takes_any_keyword(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
+
+
+def _as_numbers(axis: list[Any] | None) -> list[int] | None:
+    if axis is None:
+        return None
+    listed = [n for entry in axis for n in np.ravel(np.array(entry, object))]
+    if not listed:
+        raise ValueError("numbers is empty. Give at least one number.")
+    return sorted({as_count("numbers", number) for number in listed})
+
+
+def _is_numbered(source: Any) -> bool:
+    return isinstance(source, str) and source in SUITES and source != "named"
+
+
+def _suite(source: Any, folder: Path) -> Suite:
+    if isinstance(source, str) and source in SUITES:
+        return SUITES[source]
+    found = own_code.resolve(source, folder) if isinstance(source, str) else source
+    return Suite(found if callable(found) else lambda: found)
+
+
+def _name(source: Any) -> str:
+    return source if isinstance(source, str) else getattr(source, "__name__", "own")
+
+
+def _title(source: Any, parameters: dict[str, Any], defaults: dict[str, Any], own: bool) -> str:
+    """Such as "gkls N=2 hard kind=ND". All named problems are one class."""
+    shown = {
+        name: value
+        for name, value in parameters.items()
+        if name not in defaults or plain(value) != plain(defaults[name])
+    }
+    words = [_name(source)]
+    if not own:
+        if "dim" in parameters:
+            words += [f"N={int(parameters['dim'])}", parameters["difficulty"]]
+        shown = {k: v for k, v in shown.items() if k not in ("dim", "difficulty", "name")}
+    return " ".join([*words, spell(shown)]).strip()

@@ -1,0 +1,129 @@
+"""The table of results, put together from a folder's parts."""
+
+import io
+import itertools
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lipgo_jax._core.files import replacing, write_csv
+from lipgo_jax._sweep.store import Store
+
+_PROBLEM: dict[str, Any] = {"suite": pl.String, "dim": pl.Int64, "difficulty": pl.String}
+_SOLVER: dict[str, Any] = {"method": pl.String, "label": pl.String}
+_OUTCOME: dict[str, Any] = {
+    "trials": pl.Int64,
+    "solved": pl.Boolean,
+    "status": pl.String,
+    "value": pl.Float64,
+    "feasible": pl.Boolean,
+    "lower_bound": pl.Float64,
+    "failures": pl.Int64,
+    "evaluations": pl.List(pl.Int64),
+    "x": pl.List(pl.Float64),
+}
+_CONTEXT: dict[str, Any] = {"max_trials": pl.Int64} | dict.fromkeys(
+    ("mode", "success", "problems", "settings", "version", "problems_code", "solver_code", "key"),
+    pl.String,
+)
+_FIXED = _PROBLEM | _SOLVER | _CONTEXT
+_RESERVED = {*_FIXED, *_OUTCOME, "number", "searches", "missing"}
+
+
+def describe(cells: Mapping[str, dict[str, Any]], labels: Mapping[str, str | None]) -> pl.DataFrame:
+    """A row for each cell, with a column for each suite parameter and each setting."""
+    rows = [
+        cell
+        | {"key": key, "label": labels.get(key), "settings": json.dumps(cell["settings"])}
+        | {"difficulty": _text(cell["parameters"].get("difficulty"))}
+        for key, cell in cells.items()
+    ]
+
+    def fixed(names: Mapping[str, Any]) -> list[pl.Series]:
+        return [pl.Series(name, [row[name] for row in rows], names[name]) for name in names]
+
+    taken = set(_RESERVED)
+
+    def spread(field: str, prefix: str, skipped: Iterable[str] = ()) -> list[pl.Series]:
+        tables = [cell[field] for cell in cells.values()]
+        columns = []
+        for name in dict.fromkeys(itertools.chain.from_iterable(tables)):
+            if name not in skipped:
+                heading = prefix + name if name in taken else name
+                taken.add(heading)
+                columns.append(_column(heading, [table.get(name) for table in tables]))
+        return columns
+
+    settings = spread("settings", "solver_")
+    parameters = spread("parameters", "problem_", ("dim", "difficulty"))
+    return pl.DataFrame(fixed(_PROBLEM) + parameters + fixed(_SOLVER) + settings + fixed(_CONTEXT))
+
+
+def collect(store: Store) -> tuple[pl.DataFrame, dict[str, float]]:
+    """All rows of a folder, the latest sweep's first; and the seconds that each cell took."""
+    labels: dict[str, str | None] = {}
+    for record in store.records():
+        labels |= {key: label for key, label in record["labels"].items() if key not in labels}
+    cells: dict[str, dict[str, Any]] = {}
+    seconds: dict[str, float] = {}
+    schema = {"key": pl.String, "number": pl.Int64} | _OUTCOME
+    blocks, pending = [pl.DataFrame(schema=schema)], []
+    for part in store.parts():
+        key = part["key"]
+        cells[key], seconds[key] = part["cell"], seconds.get(key, 0) + part["seconds"]
+        pending.append(_rows(key, part["rows"], schema))
+        if len(pending) == 64:  # a small frame takes far more memory than its rows
+            blocks, pending = [*blocks, pl.concat(pending, rechunk=True)], []
+    outcomes = pl.concat(blocks + pending)
+    ordered = {key: cells[key] for key in [*labels, *cells] if key in cells}
+    described = describe(ordered, labels)
+    places = {key: place for place, key in enumerate(ordered)}
+    outcomes = outcomes.with_columns(pl.col("key").replace_strict(places, return_dtype=pl.UInt32))
+    outcomes = outcomes.filter(pl.struct("key", "number").is_first_distinct()).sort("key", "number")
+    columns = described.columns
+    columns.insert(len(_PROBLEM), "number")
+    context = columns.index("max_trials")
+    columns[context:context] = _OUTCOME
+    rows = described[outcomes["key"]].hstack(outcomes.drop("key"))
+    return rows.select(columns), seconds
+
+
+def publish(store: Store) -> tuple[pl.DataFrame, dict[str, float]]:
+    """`collect`, and write results.parquet and results.csv."""
+    with store.alone():
+        rows, seconds = collect(store)
+        packed = io.BytesIO()  # Polars would hide a full disk in an error of its own
+        rows.write_parquet(packed, row_group_size=16_384)
+        with replacing(store.folder / "results.parquet") as file:
+            file.write(packed.getbuffer())
+        write_csv(rows, store.folder / "results.csv")
+    return rows, seconds
+
+
+def _rows(key: str, columns: dict[str, list[Any]], schema: dict[str, Any]) -> pl.DataFrame:
+    def series(name: str) -> pl.Series:
+        if isinstance(schema[name], pl.List):  # far quicker from an array than from lists
+            return pl.Series(name, np.array(columns[name])).cast(schema[name])
+        return pl.Series(name, columns[name], schema[name])
+
+    columns = columns | {"key": [key] * len(columns["number"])}
+    return pl.DataFrame([series(name) for name in schema])
+
+
+def _text(value: Any) -> str | None:
+    return value if value is None or isinstance(value, str) else json.dumps(value)
+
+
+def _column(name: str, values: list[Any]) -> pl.Series:
+    """Numbers or truth values if all are; else text, with lists as JSON."""
+    kinds = {type(value) for value in values if value is not None}
+    if kinds == {bool}:
+        return pl.Series(name, values, pl.Boolean)
+    if kinds == {int} and all(abs(value or 0) < 2**63 for value in values):
+        return pl.Series(name, values, pl.Int64)
+    if kinds <= {int, float}:
+        return pl.Series(name, [None if v is None else float(v) for v in values], pl.Float64)
+    return pl.Series(name, [_text(value) for value in values], pl.String)

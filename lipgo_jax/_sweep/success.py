@@ -1,0 +1,114 @@
+"""When a search ends, and when its problem counts as solved."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from lipgo_jax._core.checks import as_setting, check_numbers
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.solution import Solution, Status
+from lipgo_jax._core.stop import NearMinimizer, StopRule, ValueBelow
+from lipgo_jax._suites.catalog import NearInEachCoordinate, Suite
+from lipgo_jax._sweep.config import check_keys, located, match_name
+
+_USUAL_GAP = 0.01
+
+
+class Success(NamedTuple):
+    rule: StopRule | float | None
+    """A float is a gap above the known minimum. With None, the method has to converge."""
+    ends_search: bool
+    """Whether the first trial that meets the rule ends the search; else the answer is judged."""
+    published: bool = False
+
+    def rule_for(self, problems: Problem) -> list[StopRule | None]:
+        if not isinstance(self.rule, float):
+            return [self.rule] * len(problems)
+        assert problems.minimum is not None
+        targets = problems.minimum + self.rule * np.maximum(1, np.abs(problems.minimum))
+        rules = {target: ValueBelow(target) for target in set(targets.tolist())}
+        return [rules[target] for target in targets.tolist()]
+
+    def judge(
+        self, rule: StopRule | None, problems: Problem, found: Solution
+    ) -> Bool[np.ndarray, " batch"]:
+        if rule is None:
+            return found.status == Status.CONVERGED
+        if self.ends_search:
+            return found.status == Status.TARGET_REACHED
+        with float64_mode():
+            met = jax.vmap(rule._reached)(found.x, found.value, found.feasible, problems.minimizer)
+        return np.asarray(met) & found.feasible
+
+    @property
+    def words(self) -> str:
+        rule = self.rule
+        if rule is None:
+            return "the method converges"
+        if isinstance(rule, NearInEachCoordinate):
+            radii = ", ".join(f"{radius:.6g}" for radius in rule.radii)
+            test = f"within ({radii}) of the minimizer, coordinate by coordinate"
+        elif isinstance(rule, NearMinimizer):
+            norm = "in every coordinate" if rule.norm == "max" else "in the Euclidean norm"
+            test = f"within {rule.radius:.6g} of the minimizer {norm}"
+        elif isinstance(rule, ValueBelow):
+            test = f"feasible with a value of at most {rule.target:.12g}"
+        else:
+            test = f"feasible with a value within {rule:.6g} max(1, |f*|) of the minimum f*"
+        subject = "a trial" if self.ends_search else "the final answer"
+        return f"{subject} is {test}" + " (the suite's rule)" * self.published
+
+
+def choose_success(run: Mapping[str, Any], suite: Suite, example: Problem) -> Success:
+    published = suite.success(example) if suite.success else None
+    stop = run.get("stop", "none" if published is None or "success" in run else "published")
+    if isinstance(stop, str):
+        stop = match_name("stop", stop, ("published", "none"))
+    if stop not in ("none", None):
+        if "success" in run:
+            raise ValueError(
+                "stop and success are both given. With a stop rule, leave success out."
+            )
+        with located("stop"):
+            if stop != "published":
+                return Success(_as_rule(stop, example), True)
+            if published is None:
+                raise ValueError("this suite has no published rule. Give a radius, gap or target.")
+            return Success(published, True, True)
+    if "success" in run:
+        with located("success"):
+            return Success(_as_rule(run["success"], example), False)
+    if published is not None:
+        return Success(published, False, True)
+    return Success(None if example.minimum is None else _USUAL_GAP, False)
+
+
+def _as_rule(given: Any, example: Problem) -> StopRule | float:
+    rule = given if isinstance(given, NearMinimizer | ValueBelow) else _from_table(given)
+    needed = {NearMinimizer: "minimizer", float: "minimum"}.get(type(rule))
+    if needed and getattr(example, needed) is None:
+        raise ValueError(
+            f"this rule needs the problem's {needed}. Give Problem(..., {needed}=...), or use "
+            "{ target = ... }."
+        )
+    return rule
+
+
+def _from_table(table: Any) -> StopRule | float:
+    if isinstance(table, Mapping):
+        check_keys(table, ("radius", "norm", "gap", "target"))
+        if table.keys() in ({"radius"}, {"radius", "norm"}):
+            return NearMinimizer(**table)
+        if table.keys() == {"target"}:
+            return ValueBelow(**table)
+        if table.keys() == {"gap"}:
+            check_numbers("gap", gap := as_setting(table["gap"]), at_least=0)
+            return gap
+    raise ValueError(
+        f"{table!r} is not a rule. Give one of {{ radius = 0.02 }}, {{ gap = 1e-4 }} and "
+        "{ target = -0.99 }."
+    )
