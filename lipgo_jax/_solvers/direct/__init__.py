@@ -1,0 +1,3 @@
+from lipgo_jax._solvers.direct.solver import Direct
+
+__all__ = ["Direct"]

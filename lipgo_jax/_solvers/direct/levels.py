@@ -1,0 +1,71 @@
+"""DIRECT's selection. Boxes of one size form a level, and only its lowest box can be chosen.
+
+The potentially optimal boxes lie on the lower convex hull of the points (size, key). The hull is
+walked from small boxes to large ones. A split adds nothing to larger levels, so the rest of the
+hull stays as it was when the iteration began, and no list of chosen boxes has to be kept.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from lipgo_jax._core.control import repeat, select
+from lipgo_jax._core.table import Table
+from lipgo_jax._solvers.direct.heaps import EMPTY, Root
+
+UNKNOWN = 1e285
+"""The key of a box with no finite value near it: above every value that a trial can have."""
+
+_TIED = 2.0**-50  # relative; mirror images of a point may differ by rounding
+_SCAN = 16
+
+
+class Level(NamedTuple):
+    size: Any
+    lowest: Root
+
+
+class HullPoint(NamedTuple):
+    number: Any  # of the level; higher numbers hold smaller boxes
+    level: Level
+
+
+def next_on_hull(
+    levels: Table[Level], count: Int[Array, ""], last: HullPoint, target: Array, split_ties: bool
+) -> HullPoint:
+    """The level to take a box from after `last`; an empty one if no box is left.
+
+    After the largest boxes a new iteration begins, at the tangent from (0, `target`). That skips
+    the boxes that cannot reach the target.
+    """
+    origin = HullPoint(count, Level(0.0, EMPTY._replace(key=target)))
+    nothing = HullPoint(count, Level(0.0, EMPTY))
+
+    def scan(carry: Any) -> Any:
+        anchor, start, least, found, _ = carry
+        numbers, block = start + jnp.arange(_SCAN), levels.get_block(start, _SCAN)
+        anchor_key = anchor.level.lowest.key
+        rise = block.lowest.key - anchor_key
+        slopes = jnp.where(
+            numbers < anchor.number, rise / (block.size - anchor.level.size), jnp.inf
+        )
+        if split_ties:
+            tied = (rise <= _TIED * jnp.abs(anchor_key)) & (anchor_key < UNKNOWN)
+            tied &= (numbers == anchor.number) & (numbers < count)
+            slopes = jnp.where(tied, -jnp.inf, slopes)
+        # Every point on an edge of the hull is visited, unless the edge is flat.
+        slope = jnp.min(slopes)
+        order = jnp.where(slope > 0, numbers, -numbers)
+        number = jnp.abs(jnp.max(jnp.where(slopes == slope, order, -(2**31))))
+        better = (slope < least) | ((slope == least) & (0 < slope) & (slope < jnp.inf))
+        least, found = select(
+            better, (slope, HullPoint(number, levels.get(number))), (least, found)
+        )
+
+        scanned = start + _SCAN > anchor.number
+        wraps = scanned & (least == jnp.inf) & (anchor.level.size > 0)
+        anchor, start = select(wraps, (origin, 0), (anchor, start + _SCAN))
+        return anchor, start, least, found, wraps | ~scanned
+
+    return repeat(lambda carry: carry[4], scan, (last, 0, jnp.inf, nothing, True))[3]
