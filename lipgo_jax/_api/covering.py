@@ -1,0 +1,275 @@
+"""The problems beyond one minimum that `Covering` solves, and its use with unknown constants."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from lipgo_jax._api.solve import solve
+from lipgo_jax._core.checks import UsageError, as_count, is_traced
+from lipgo_jax._core.control import replace
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.problem import Function, Problem, as_box, is_batch, stack
+from lipgo_jax._core.solution import Solution, Status
+from lipgo_jax._engine.batch import run_batch
+from lipgo_jax._solvers.covering.minimax import MinimaxCovering
+from lipgo_jax._solvers.covering.pareto import ParetoCovering
+from lipgo_jax._solvers.covering.resumed import ResumedCovering
+from lipgo_jax._solvers.covering.solver import Covering
+from lipgo_jax._solvers.covering.system import SystemCovering
+
+Bounds = ArrayLike | Sequence[float]
+
+_MOST_ROUNDS = 64
+_FEWEST_TRIALS_A_VARIABLE = 16
+
+
+def pareto(problem: Problem, solver: Covering, *, max_trials: int) -> Solution:
+    """An ε-Pareto set of a problem whose objective returns a vector of m criteria.
+
+    `x` has shape (k, N) and `value` shape (k, m), in order of the first criterion, and no row
+    dominates another. On `CONVERGED`, every feasible point has a row that is at most `solver.eps`
+    above it in each criterion. `lower_bound` has one entry for each criterion. The solver's
+    `lipschitz` may end with one constant for each criterion.
+    """
+    _check_solver("pareto", solver, "gradient_lipschitz", "upper_bound")
+    _check_problem("pareto", problem)
+    outcome = run_batch(
+        stack([problem]),
+        ParetoCovering(**_settings(solver)),
+        max_trials=as_count("max_trials", max_trials),
+        vector_objective=True,
+        keep_states=True,
+    )
+    _check_untraced("pareto", outcome.solutions)
+    solution, (lower, upper) = outcome.solutions[0], _rounded_box(problem)
+    if np.any(free := lower < upper):
+        values, members = outcome.states[0].front.archive.on_host()
+        x = np.tile(lower, (len(values), 1))
+        x[:, free] = members.x
+        violation, accuracy = members.violation.max(initial=0.0), -solution.lower_bound
+    else:
+        with float64_mode():
+            values = np.array(problem.objective(jnp.asarray(lower), *problem.args), float)
+        count = int(solution.feasible)
+        x, values = lower[None][:count], values.reshape(1, -1)[:count]
+        violation, accuracy = solution.violation, np.inf if solution.failures else 0.0
+
+    if len(values):
+        bounds = values.min(axis=0) - accuracy
+        bounds = np.nextafter(bounds, -np.inf) if accuracy else bounds
+        bounds = np.minimum(bounds, values.min(axis=0))
+    else:
+        bounds = np.full(values.shape[1], solution.lower_bound)
+        violation = solution.violation
+    return replace(solution, x=x, value=values, violation=violation, lower_bound=bounds)
+
+
+def solve_system(
+    equalities: Sequence[Function],
+    lower: Bounds,
+    upper: Bounds,
+    solver: Covering,
+    *,
+    constraints: Sequence[Function] = (),
+    integers: Sequence[int] = (),
+    args: Any = (),
+    max_trials: int,
+) -> Solution:
+    """A point where each equality is 0 and each constraint ≤ 0, to within `solver.eps`.
+
+    The status is `CONVERGED` if one is found, and `INFEASIBLE` if the constants prove that the box
+    holds no exact solution. `value` is the largest violation at `x`, and `lower_bound` holds for
+    the largest violation anywhere in the box. The solver's `lipschitz` is one number, or one for
+    each of the constraints and then the equalities.
+    """
+    _check_solver("solve_system", solver, "gradient_lipschitz", "upper_bound")
+    problem = Problem(
+        _zero,
+        lower,
+        upper,
+        constraints=constraints,
+        equalities=equalities,
+        integers=integers,
+        args=args,
+    )
+    count, lipschitz = len(problem.constraints) + len(problem.equalities), solver.lipschitz
+    if not count:
+        raise ValueError("equalities and constraints are both empty. Give at least one function.")
+    if isinstance(lipschitz, tuple):
+        if len(lipschitz) != count:
+            raise ValueError(
+                f"lipschitz has {len(lipschitz)} entries, but the system has {count} function(s). "
+                "Give one number, or one for each: constraints, then equalities."
+            )
+        lipschitz += (1.0,)
+    method = SystemCovering(**_settings(solver) | {"lipschitz": lipschitz})
+    solution = solve(problem, method, max_trials=max_trials)
+    _check_untraced("solve_system", solution)
+    return replace(
+        solution,
+        value=solution.violation,
+        lower_bound=np.minimum(solution.lower_bound, solution.violation),
+        evaluations=solution.evaluations[:count],
+        # A solution speaks for itself, whatever became of the constants.
+        status=Status.CONVERGED if solution.feasible else solution.status,
+    )
+
+
+def minimax(
+    f: Callable[..., Any],
+    x_box: tuple[Bounds, Bounds],
+    y_box: tuple[Bounds, Bounds],
+    solver: Covering,
+    *,
+    args: Any = (),
+    max_trials: int,
+) -> Solution:
+    """Minimize over x the maximum over y of `f(x, y, *args)`. One trial is one call of f.
+
+    Each box is a pair (lower, upper). `solver.lipschitz` is one constant for x and y together.
+    `value` is a proved upper bound on the worst case at `x`, and `lower_bound` holds for the worst
+    case at any x. On `CONVERGED` they differ by at most `solver.eps`.
+    """
+    _check_solver("minimax", solver, "gradient_lipschitz", "upper_bound")
+    if not callable(f):
+        raise UsageError(f"f={f!r} is not callable. Give a function f(x, y).")
+    if np.size(solver.lipschitz) != 1:
+        raise ValueError(
+            f"lipschitz has {np.size(solver.lipschitz)} entries, but minimax has one function. "
+            "Give one constant, for x and y together."
+        )
+    (x_lower, x_upper), (y_lower, y_upper) = _as_side("x_box", x_box), _as_side("y_box", y_box)
+    split = len(x_lower)
+
+    def joint(z: Array, *args: Any) -> Any:
+        return f(z[:split], z[split:], *args)
+
+    problem = Problem(joint, np.append(x_lower, y_lower), np.append(x_upper, y_upper), args=args)
+    method = MinimaxCovering(
+        lipschitz=float(np.ravel(solver.lipschitz)[0]),
+        eps=solver.eps,
+        local_search=solver.local_search,
+        outer_dim=int(np.sum(x_lower < x_upper)),
+    )
+    solution = solve(problem, method, max_trials=max_trials)
+    return replace(solution, x=solution.x[:split])
+
+
+def solve_with_rising_constants(
+    problem: Problem, solver: Covering | None = None, *, max_trials: int
+) -> Solution:
+    """Minimize by `Covering` when no Lipschitz constant is known. The result is not a proof.
+
+    The solver's constants are first guesses. Each round begins at the record of the last, with the
+    constants doubled, or raised to the slopes that contradicted them. It ends as `UNPROVED` when
+    two rounds in a row meet no contradiction and agree to within `eps`. `max_trials` and `trials`
+    count all rounds.
+    """
+    name = "solve_with_rising_constants"
+    solver = Covering(lipschitz=np.finfo(float).tiny) if solver is None else solver
+    _check_solver(name, solver)
+    _check_problem(name, problem)
+    budget, (lower, upper) = as_count("max_trials", max_trials), _rounded_box(problem)
+    free = lower < upper
+    # With a smaller constant the first trial covers the box, and the round shows nothing.
+    least = solver.eps / np.max(upper - lower) if free.any() else 1.0
+    lipschitz, curvature = np.maximum(solver.lipschitz, least), solver.gradient_lipschitz
+    first = np.full(problem.dim, np.nan)
+    rounds: list[Solution] = []
+    while budget and len(rounds) < _MOST_ROUNDS:
+        changes = {"lipschitz": lipschitz, "gradient_lipschitz": curvature, "first": first[free]}
+        latest = solve(problem, ResumedCovering(**_settings(solver) | changes), max_trials=budget)
+        _check_untraced(name, latest)
+        rounds.append(latest)
+        budget -= int(latest.trials)
+        if not free.any() or latest.status == Status.OUT_OF_MEMORY:
+            break
+        if budget and _agree(rounds[-2:], solver.eps, _FEWEST_TRIALS_A_VARIABLE * free.sum()):
+            break
+        first = latest.x
+        lipschitz = np.minimum(
+            np.maximum(2 * lipschitz, latest.slope_seen), np.finfo(float).max / 4
+        )
+        if curvature is not None:
+            curvature = max(2 * curvature, float(latest.gradient_slope_seen))
+
+    latest = rounds[-1]
+    if latest.status in (Status.OUT_OF_MEMORY, Status.NO_FINITE_VALUE):
+        status = latest.status
+    elif not latest.feasible:
+        status = Status.NO_FEASIBLE_POINT
+    else:
+        status = Status.UNPROVED if budget or not free.any() else Status.BUDGET_SPENT
+    totals = {
+        field: sum(getattr(one, field) for one in rounds)
+        for field in ("trials", "evaluations", "failures")
+    }
+    return replace(latest, status=status, lower_bound=np.float64(-np.inf), **totals)
+
+
+def _agree(rounds: list[Solution], eps: float, fewest_trials: int) -> bool:
+    """The test of Section 7, which valid constants pass, and too small ones may."""
+    if len(rounds) < 2 or any(one.status == Status.CONSTANT_TOO_SMALL for one in rounds):
+        return False
+    earlier, later = rounds
+    alike = earlier.feasible == later.feasible and later.value >= earlier.value - eps
+    return bool(alike and later.trials >= fewest_trials)
+
+
+def _zero(x: Array, *args: Any) -> float:
+    return 0.0
+
+
+def _settings(solver: Covering) -> dict[str, Any]:
+    return {field.name: getattr(solver, field.name) for field in dataclasses.fields(Covering)}
+
+
+def _rounded_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    whole = np.isin(np.arange(problem.dim), problem.integers)
+    lower, upper = problem.lower, problem.upper
+    return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+
+
+def _as_side(name: str, box: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        lower, upper = box
+    except (TypeError, ValueError):
+        raise UsageError(f"{name}={box!r} is not allowed. Give a pair (lower, upper).") from None
+    _check_untraced("minimax", box)
+    try:
+        return as_box(lower, upper)
+    except ValueError as error:
+        raise type(error)(f"In {name}, {error}") from None
+
+
+def _check_solver(caller: str, solver: object, *unused: str) -> None:
+    if not isinstance(solver, Covering):
+        raise UsageError(
+            f"solver is {type(solver).__name__}, which {caller} cannot use. "
+            "Give Covering(lipschitz=..., eps=...)."
+        )
+    _check_untraced(caller, solver)
+    for setting in unused:
+        if getattr(solver, setting) is not None:
+            raise ValueError(f"{caller} cannot use {setting}. Leave it out of the solver.")
+
+
+def _check_problem(caller: str, problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise UsageError(
+            f"problem is a {type(problem).__name__}. Give Problem(objective, lower, upper)."
+        )
+    if is_batch(problem):
+        raise ValueError(
+            f"problem is a batch of {len(problem)}, but {caller} takes one. Give problem[i]."
+        )
+    _check_untraced(caller, problem)
+
+
+def _check_untraced(caller: str, tree: Any) -> None:
+    if is_traced(tree):
+        raise UsageError(f"{caller} cannot run inside jit or vmap. Call it outside the trace.")

@@ -1,0 +1,1 @@
+"""Non-uniform covering: Evtushenko and Potapov, "Deterministic Global Optimization"."""

@@ -1,0 +1,102 @@
+"""An ε-Pareto set, with or without constraints (Section 4)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from lipgo_jax._core.control import select, when
+from lipgo_jax._core.solver import Conclusion, Setup, Trial
+from lipgo_jax._solvers.covering.archive import Archive, Member
+from lipgo_jax._solvers.covering.audit import Constants
+from lipgo_jax._solvers.covering.boxes import HIGH
+from lipgo_jax._solvers.covering.cover import Found
+from lipgo_jax._solvers.covering.solver import UNCLIPPED, Covering, State
+
+_THINNING = 1 / 8
+"""A trial that dominates no member joins only if it leads them all by this share of ε.
+
+Rule 1 admits any lead, and the archive, which every trial scans, then grows with the trials.
+"""
+
+
+class Front(NamedTuple):
+    archive: Archive
+    parent_unchecked: Bool[Array, ""]
+    clipped: Bool[Array, ""]
+
+
+class ParetoCovering(Covering):
+    """A box's bound is minus the least ε for which one member ε-dominates all of it.
+
+    So a box is covered when its bound reaches −ε, as if the record were 0. The archive only
+    improves, so old bounds stay valid; a cell's is brought up to date when its turn comes.
+    """
+
+    def init(self, setup: Setup) -> State:
+        front = Front(Archive.empty(setup), jnp.asarray(False), jnp.asarray(False))
+        return super().init(setup)._replace(record=jnp.zeros(()), front=front)
+
+    def tell(self, setup: Setup, state: State, trial: Trial) -> State:
+        state, found = self._noted(setup, state, trial), Found(trial.values, None)
+        first, archive = setup.num_functions - 1, state.front.archive
+        values = trial.values[first:]
+        violation, bounds = self._function_bounds(setup, state, found)
+        standing = archive.standing(values, bounds)
+        needed = jnp.where(standing.dominates, 0.0, _THINNING * self.eps)
+        joins = trial.feasible & (standing.lead > needed)
+        member = Member(trial.x, jnp.max(self._levels(setup, trial.values)[:first], initial=0.0))
+        archive = when(joins, lambda archive: archive.joined(values, member), archive)
+        lead = jnp.minimum(standing.box_lead, jnp.where(joins, jnp.max(values - bounds), jnp.inf))
+        bound = state.cover.inherited(jnp.where(violation > 0, jnp.inf, -lead))
+        clipped = state.front.clipped | jnp.any(jnp.abs(values) > UNCLIPPED)
+        return state._replace(
+            cover=state.cover.place(setup, found, bound, self._is_covered(state, bound)),
+            front=Front(archive, state.cover.part == HIGH, clipped),
+        )
+
+    def stale(self, setup: Setup, state: State) -> Array:
+        waiting = state.front.parent_unchecked | state.cover.shares_centre
+        return waiting & ~self._finished(state)
+
+    def refresh(self, setup: Setup, state: State) -> State:
+        """Drop the next parent if the archive now covers it; or place a part that needs no trial."""
+        checking, found = state.front.parent_unchecked, state.cover.parent.found
+        cover = select(checking, state.cover.undivided(), state.cover)
+        violation, bounds = self._function_bounds(setup, state._replace(cover=cover), found)
+        lead = state.front.archive.standing(bounds, bounds).box_lead
+        bound = cover.inherited(jnp.where(violation > 0, jnp.inf, -lead))
+        covered = self._is_covered(state, bound)
+        cover = when(
+            covered | ~checking,
+            lambda cover: cover.place(setup, found, bound, covered),
+            select(covered, cover, state.cover),
+        )
+        front = state.front._replace(parent_unchecked=checking & covered)
+        return state._replace(cover=cover, front=front)
+
+    def rows_in_use(self, setup: Setup, state: State, trials: Int[Array, ""]) -> Array:
+        return jnp.maximum(state.cover.tree.count, state.front.archive.rows)
+
+    def conclude(self, setup: Setup, state: State) -> Conclusion:
+        """The lower bound is minus the accuracy that the archive has reached."""
+        bound, first = state.cover.lower_bound, setup.num_functions - 1
+        slopes = state.audit.slopes
+        return Conclusion(
+            lower_bound=bound,
+            infeasible=bound == jnp.inf,
+            slope_seen=jnp.append(slopes[:first], slopes[first:].max()),
+            unproved=state.front.clipped | (self._finished(state) & (bound < -self.eps)),
+        )
+
+    def _constants(self, setup: Setup) -> Constants:
+        given = jnp.asarray(self.lipschitz, float)
+        count = setup.num_functions - 1 + setup.num_criteria
+        if given.shape not in ((), (setup.num_functions,), (count,)):
+            raise ValueError(
+                f"lipschitz has {given.size} entries, but the problem has "
+                f"{setup.num_functions - 1} constraint(s) and {setup.num_criteria} criteria. Give "
+                "one number, or one for each: constraints, equalities, then the criteria."
+            )
+        given = given.reshape(-1)
+        return Constants(jnp.append(given, jnp.full(count - len(given), given[-1])))
