@@ -7,19 +7,37 @@ A point with index 0 has no value: it is an untried end of [0, 1], or a failed t
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from lipgo_jax._core.precision import rounded
 
+_INDEX_BITS = 17
+
 
 class Interval(NamedTuple):
+    """A row of the table. Trials are numbered from 1, and an interval's slot is its left end's."""
+
     left: Any
     right: Any
     z_left: Any
     z_right: Any
-    index_left: Any
-    index_right: Any
     width: Any  # Δ = (right − left)^(1/N)
+    ends: Any  # the indices of both ends and `following`, in one word to save memory
+    surroundings: Any = None  # what a method keeps of the adjoining intervals
+
+    @property
+    def index_left(self) -> Array:
+        return self.ends & (2**_INDEX_BITS - 1)
+
+    @property
+    def index_right(self) -> Array:
+        return (self.ends >> _INDEX_BITS) & (2**_INDEX_BITS - 1)
+
+    @property
+    def following(self) -> Array:
+        """The trial at the right end, and so the slot of the next interval; 0 if there is none."""
+        return self.ends >> (2 * _INDEX_BITS)
 
     @property
     def top_index(self) -> Array:
@@ -49,13 +67,35 @@ def root(length: Array, dim: int) -> Array:
     return length if dim == 1 else rounded(length ** (1 / dim))
 
 
-def split(interval: Interval, x: Array, z: Array, index: Array, dim: int) -> list[Interval]:
-    return [
-        interval._replace(
-            right=x, z_right=z, index_right=index, width=root(x - interval.left, dim)
-        ),
-        interval._replace(left=x, z_left=z, index_left=index, width=root(interval.right - x, dim)),
-    ]
+def of_index(values: Float[Array, " functions"], index: Array) -> Float[Array, ""]:
+    """The entry of function number `index`, and any entry for index 0."""
+    if len(values) > 8:
+        return lax.dynamic_index_in_dim(values, jnp.maximum(index - 1, 0), keepdims=False)
+    entry = values[0]
+    for position in range(1, len(values)):
+        entry = jnp.where(index > position, values[position], entry)
+    return entry
+
+
+def is_index(index: Array, count: int) -> Bool[Array, " count"]:
+    """A mask over the functions, which is all false for index 0."""
+    return jnp.arange(1, count + 1) == index
+
+
+def split(
+    interval: Interval, number: Array, x: Array, z: Array, index: Array, dim: int
+) -> tuple[Interval, Interval]:
+    """The two intervals that trial `number` makes of one."""
+
+    def ends(index_left: Array, index_right: Array, following: Array) -> Array:
+        return index_left | (index_right << _INDEX_BITS) | (following << (2 * _INDEX_BITS))
+
+    left_ends = ends(interval.index_left, index, number)
+    right_ends = ends(index, interval.index_right, interval.following)
+    return (
+        interval._replace(right=x, z_right=z, ends=left_ends, width=root(x - interval.left, dim)),
+        interval._replace(left=x, z_left=z, ends=right_ends, width=root(interval.right - x, dim)),
+    )
 
 
 def characteristic(interval: Interval, scale: Array, z_star: Array, dim: int) -> Float[Array, ""]:

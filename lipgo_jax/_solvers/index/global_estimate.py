@@ -1,110 +1,111 @@
-"""The index algorithm with one estimate of the Hölder constant for each function."""
+"""The index algorithm with one estimate of the Hölder constant for each function.
 
-from typing import Any, NamedTuple
+Numbers refer to Strongin, Barkalov and Bevzuk, "Global optimization method with dual Lipschitz
+constant estimates for problems with non-convex constraints".
+"""
+
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from lipgo_jax._core.checks import as_count, as_setting, check_choice, check_numbers
-from lipgo_jax._core.evolvent import KINDS, Evolvent
-from lipgo_jax._core.max_tree import MaxTree
-from lipgo_jax._core.precision import rounded
-from lipgo_jax._core.solver import AbstractSolver, Setup, Trial
-from lipgo_jax._core.table import Table
+from lipgo_jax._core.checks import as_setting, check_numbers
+from lipgo_jax._core.solver import Setup, Trial
 from lipgo_jax._solvers.index import formulas
-from lipgo_jax._solvers.index.formulas import Interval
+from lipgo_jax._solvers.index.base import AbstractIndex, State
+from lipgo_jax._solvers.index.formulas import Interval, of_index
 
 
-class _State(NamedTuple):
-    intervals: Table[Interval]
-    tree: MaxTree
-    chosen: Interval
-    x: Float[Array, ""]  # the next trial, on the curve
-    mu: Float[Array, ""]
-    scale: Float[Array, ""]
-    z_star: Float[Array, ""]  # as the keys were computed with it
-    any_failed: Int[Array, ""]
+class _Estimates(NamedTuple):
+    highest: Int[Array, ""]  # M of step 2, the highest index met
+    least: Float[Array, ""]  # the least value of that index
+    scale: Float[Array, " functions"]  # 1/(rμ)
+    z_star: Float[Array, " functions"]  # (13), as the keys were computed with it
+    any_failed: Bool[Array, ""]
 
 
-class Index(AbstractSolver):
-    """Strongin's global search on a space-filling curve: AGS, and with constraints IA."""
+def _positive(mu: Array) -> Array:
+    """Step 3."""
+    return jnp.where(mu > 0, mu, 1.0)
 
-    r: Any = eqx.field(default=3.0, converter=as_setting)
-    tol: float = eqx.field(default=1e-3, converter=as_setting)
-    density: int | None = eqx.field(default=None, static=True)
+
+class AbstractGlobalEstimate(AbstractIndex):
+    """Steps 1–4, which IA and IA-DL share, and IA's characteristic and point."""
+
     reserve: float = eqx.field(default=0.0, converter=as_setting)
-    evolvent: str = eqx.field(default="centre", static=True)
-    start: str = eqx.field(default="middle", static=True)
-    pairs: str = eqx.field(default="neighbours", static=True)
+
+    _record_shifts_keys_alike: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        check_numbers("r", self.r, above=1, per_function=True)
-        check_numbers("tol", self.tol, at_least=0)
         check_numbers("reserve", self.reserve, at_least=0)
-        if self.density is not None:
-            as_count("density", self.density)
-        check_choice("evolvent", self.evolvent, KINDS)
-        check_choice("start", self.start, ("middle", "ends"))
-        check_choice("pairs", self.pairs, ("neighbours",))
 
-    def init(self, setup: Setup) -> _State:
-        Evolvent(setup.dim, self.density, self.evolvent)
-        whole = Interval(0.0, 1.0, 0.0, 0.0, 0, 0, 1.0)
-        first: Any = 0.5 if self.start == "middle" else 0.0
-        zero: Any = 0.0
-        tables = Table(whole, setup.capacity), MaxTree(setup.capacity)
-        return _State(
-            *tables, whole, first, zero, 1 / self._r(setup), zero + jnp.inf, jnp.asarray(False)
-        )
+    def _begin(self, setup: Setup, whole: Interval) -> tuple[Interval, Any]:
+        z_star = jnp.zeros(setup.num_functions)
+        nothing_met: Any = (0, jnp.inf, 1 / self._r(setup), z_star, False)
+        return whole, _Estimates(*nothing_met)
 
-    def ask(self, setup: Setup, state: _State) -> Float[Array, " dim"]:
-        y = Evolvent(setup.dim, self.density, self.evolvent)(state.x)
-        return rounded((setup.upper - setup.lower) * y) + 0.5 * (setup.lower + setup.upper)
+    def _absorb(
+        self,
+        setup: Setup,
+        state: State,
+        trial: Trial,
+        halves: tuple[Interval, Interval],
+        mu_rose: Bool[Array, ""],
+    ) -> State:
+        old, mu = state.estimates, _positive(state.mu)
+        higher = trial.index > old.highest
+        highest = jnp.maximum(trial.index, old.highest)
+        lower = (trial.index == old.highest) & (trial.value < old.least)
+        least = jnp.where(higher | lower, trial.value, old.least)
+        z_star = jnp.where(formulas.is_index(highest, len(mu)), least, -self.reserve * mu)  # (19)
+        any_failed = old.any_failed | trial.failed
+        moved = jnp.any(z_star != old.z_star)
+        if self._record_shifts_keys_alike and not setup.num_constraints:
+            # The keys may keep the old z*, unless some lie between failed trials and have none.
+            moved &= higher | any_failed
+        outdated = mu_rose | moved
+        z_star = jnp.where(outdated, z_star, old.z_star)
+        estimates = _Estimates(highest, least, 1 / (self._r(setup) * mu), z_star, any_failed)
+        slots = [state.tree.best, state.new_slot]
+        state = self._store(setup, state._replace(estimates=estimates), slots, halves)
+        return state._replace(tree=state.tree.invalidate(outdated))
 
-    def tell(self, setup: Setup, state: _State, trial: Trial) -> _State:
-        left, right = formulas.split(state.chosen, state.x, trial.value, trial.index, setup.dim)
-        mu = jnp.maximum(state.mu, jnp.maximum(left.slope, right.slope))
-        any_failed = state.any_failed | trial.failed
-        # A new record shifts all characteristics alike, so the keys may keep the old z*.
-        outdated = (mu > state.mu) | (trial.improved & (any_failed | jnp.isinf(state.z_star)))
-        state = state._replace(
-            mu=mu,
-            scale=1 / (self._r(setup) * jnp.where(mu > 0, mu, 1.0)),
-            z_star=jnp.where(
-                outdated | (any_failed & ~state.any_failed), trial.best_value, state.z_star
-            ),
-            any_failed=any_failed,
-        )
-        slots = [state.tree.best, jnp.maximum(state.tree.count, 1)]
-        intervals = state.intervals.put(slots[0], left).put(slots[1], right)
-        keys = [self._key(setup, state, half) for half in (left, right)]
-        tree = state.tree.set(slots, keys, [left.left, right.left]).invalidate(outdated)
-        return self._choose(setup, state._replace(intervals=intervals, tree=tree))
+    def _characteristic(
+        self, setup: Setup, state: State, interval: Interval, scale: Float[Array, " functions"]
+    ) -> Array:
+        """(14)–(16)."""
+        index = interval.top_index
+        z_star = of_index(state.estimates.z_star, index)
+        return formulas.characteristic(interval, of_index(scale, index), z_star, setup.dim)
 
-    def stale(self, setup: Setup, state: _State) -> Array:
-        return state.tree.stale
+    def _point(self, setup: Setup, state: State, r: Float[Array, " functions"]) -> Array:
+        """Step 7, whose printed sign is wrong."""
+        index = state.chosen.top_index
+        mu = _positive(of_index(state.mu, index))
+        return formulas.next_point(state.chosen, mu, of_index(r, index), setup.dim)
 
-    def refresh(self, setup: Setup, state: _State) -> _State:
-        tree = state.tree.refresh(state.intervals, lambda i: (self._key(setup, state, i), i.left))
-        return self._choose(setup, state._replace(tree=tree))
 
-    def converged(self, setup: Setup, state: _State) -> Array:
-        started = state.tree.count > (0 if self.start == "middle" else 2)
-        return started & ((state.chosen.width <= self.tol) | (state.tree.best_key == -jnp.inf))
+class Index(AbstractGlobalEstimate):
+    """Strongin's global search on a space-filling curve: AGS, and with constraints IA.
 
-    def _r(self, setup: Setup) -> Array:
-        return setup.per_function("r", self.r)[0]
+    A trial ends at the first violated constraint, so later functions may be undefined there.
 
-    def _key(self, setup: Setup, state: _State, interval: Interval) -> Array:
-        return formulas.characteristic(interval, state.scale, state.z_star, setup.dim)
+    Attributes:
+        r: The reliability, above 1: one number, or one for each constraint and the objective.
+            A larger one searches more widely.
+        tol: Stop when the interval to split is this narrow, as a share of the box's side.
+        density: The curve has 2^density cells on each axis; by default min(12, 52 // N).
+        reserve: δ, which thins out the trials where a constraint is only just violated.
+        evolvent: "centre" tries the centres of cells, "linear" the broken line through them.
+        start: "middle" begins in the middle of the curve, "ends" with a trial at each end.
+        pairs: Estimate slopes between "neighbours" of equal index, or "all" such pairs.
+    """
 
-    def _choose(self, setup: Setup, state: _State) -> _State:
-        chosen = state.intervals.get(state.tree.best)
-        x = formulas.next_point(
-            chosen, jnp.where(state.mu > 0, state.mu, 1.0), self._r(setup), setup.dim
-        )
-        if self.start == "ends":
-            # The trials at 0 and 1 each split off an empty interval, which is never chosen.
-            x = jnp.where(state.tree.count == 2, 1.0, x)
-        return state._replace(chosen=chosen, x=x)
+    _record_shifts_keys_alike: ClassVar[bool] = True
+
+    def _key(self, setup: Setup, state: State, interval: Interval) -> Array:
+        return self._characteristic(setup, state, interval, state.estimates.scale)
+
+    def _next_point(self, setup: Setup, state: State) -> Array:
+        return self._point(setup, state, self._r(setup))

@@ -1,0 +1,77 @@
+"""IA-DL, the index algorithm with two estimates of each Hölder constant.
+
+Numbers refer to the paper of Strongin, Barkalov and Bevzuk.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lipgo_jax._core.checks import as_setting, check_numbers, is_traced
+from lipgo_jax._core.solver import Setup
+from lipgo_jax._solvers.index.base import State
+from lipgo_jax._solvers.index.formulas import Interval, of_index
+from lipgo_jax._solvers.index.global_estimate import AbstractGlobalEstimate
+
+
+class IndexDual(AbstractGlobalEstimate):
+    """`Index` with a second, smaller reliability that refines good regions sooner (IA-DL).
+
+    `History.local` tells which of the two chose each trial. The other settings are `Index`'s.
+
+    Attributes:
+        r_local: Above 1 and at most `r`: one number, or one for each function. By default 1.5,
+            or halfway from 1 to `r` if that is less.
+    """
+
+    r_local: Any = eqx.field(default=None, converter=as_setting, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.r_local is None or is_traced(self.r, self.r_local):
+            return
+        check_numbers("r_local", self.r_local, above=1, per_function=True)
+        if np.ndim(self.r) and np.ndim(self.r_local) and len(self.r) != len(self.r_local):
+            raise ValueError(
+                f"r has {len(self.r)} entries and r_local has {len(self.r_local)}. Give one "
+                "number, or one for each function."
+            )
+        if np.any(np.greater(self.r_local, self.r)):
+            raise ValueError(
+                f"r_local={self.r_local} is above r={self.r}. Give a smaller r_local, such as "
+                "one halfway from 1 to r, or leave it out."
+            )
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        self._r_local(setup)
+
+    def is_local(self, setup: Setup, state: State) -> Bool[Array, ""]:
+        """Step 6."""
+        wide, local = self._characteristics(setup, state, state.chosen)
+        return local > wide
+
+    def _r_local(self, setup: Setup) -> Float[Array, " functions"]:
+        if self.r_local is None:
+            return jnp.minimum(1.5, (1 + self._r(setup)) / 2)
+        return setup.per_function("r_local", self.r_local)
+
+    def _characteristics(
+        self, setup: Setup, state: State, interval: Interval
+    ) -> tuple[Array, Array]:
+        """R_glob and ρ·R_loc of (24). Between unequal indices the second cannot be larger."""
+        r, r_local, scale = self._r(setup), self._r_local(setup), state.estimates.scale
+        rho = of_index(((1 - 1 / r) / (1 - 1 / r_local)) ** 2, interval.top_index)
+        wide = self._characteristic(setup, state, interval, scale)
+        local = self._characteristic(setup, state, interval, scale * (r / r_local))
+        distinct = of_index(r_local < r, interval.top_index)  # else rounding would decide
+        return wide, jnp.where(interval.uniform & distinct, rho * local, -jnp.inf)
+
+    def _key(self, setup: Setup, state: State, interval: Interval) -> Array:
+        return jnp.maximum(*self._characteristics(setup, state, interval))
+
+    def _next_point(self, setup: Setup, state: State) -> Array:
+        r = jnp.where(self.is_local(setup, state), self._r_local(setup), self._r(setup))
+        return self._point(setup, state, r)

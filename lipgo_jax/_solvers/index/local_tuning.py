@@ -1,0 +1,126 @@
+"""The index algorithm with local tuning.
+
+Numbers refer to the paper of Sergeyev, Pugliese and Famularo.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lipgo_jax._core.checks import as_setting, check_numbers
+from lipgo_jax._core.control import select
+from lipgo_jax._core.maxima import Maxima
+from lipgo_jax._core.solver import Setup, Trial
+from lipgo_jax._solvers.index import formulas
+from lipgo_jax._solvers.index.base import AbstractIndex, State
+from lipgo_jax._solvers.index.formulas import Interval, is_index, of_index
+
+_RELATIVE_FLOOR = 1e-8
+
+
+class _Surroundings(NamedTuple):
+    previous: Any  # the slot of the interval to the left
+    slope_before: Any
+    slope_after: Any
+
+
+class _Estimates(NamedTuple):
+    widths: Maxima  # a column for each index, so its top is X of (21)
+    floor: Float[Array, " functions"]  # ξ
+    z_star: Float[Array, ""]  # (17)
+    before: Interval  # the two that adjoin the chosen interval
+    after: Interval
+    changes: Any
+
+
+def _beside(interval: Interval, **fields: Any) -> Interval:
+    return interval._replace(surroundings=interval.surroundings._replace(**fields))
+
+
+class IndexLocalTuning(AbstractIndex):
+    """The index algorithm with an estimate of the Hölder constant for each interval."""
+
+    xi: float | None = eqx.field(default=None, converter=as_setting, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.xi is not None:
+            check_numbers("xi", self.xi, above=0)
+
+    def _begin(self, setup: Setup, whole: Interval) -> tuple[Interval, Any]:
+        whole = whole._replace(surroundings=_Surroundings(0, 0.0, 0.0))
+        widths = Maxima(setup.num_functions, setup.capacity)
+        floor = jnp.full(setup.num_functions, 1.0 if self.xi is None else self.xi, float)
+        return whole, _Estimates(widths, floor, jnp.full((), jnp.inf, float), whole, whole, 0)
+
+    def _absorb(
+        self,
+        setup: Setup,
+        state: State,
+        trial: Trial,
+        halves: tuple[Interval, Interval],
+        mu_rose: Bool[Array, ""],
+    ) -> State:
+        old, chosen, count = state.estimates, state.chosen, setup.num_functions
+        slot, new_slot = state.tree.best, state.new_slot
+        left = _beside(halves[0], slope_after=halves[1].slope)
+        right = _beside(halves[1], previous=slot, slope_before=halves[0].slope)
+        before = chosen.surroundings.previous, _beside(old.before, slope_after=left.slope)
+        after = chosen.following, _beside(old.after, previous=new_slot, slope_before=right.slope)
+        # At an end of [0, 1] a half is stored twice instead.
+        slots, rows = zip(
+            (slot, left),
+            (new_slot, right),
+            select(slot > 0, before, (slot, left)),
+            select(chosen.following > 0, after, (new_slot, right)),
+            strict=True,
+        )
+
+        widths, floor = old.widths, old.floor
+        for place, half in zip(slots[:2], halves, strict=True):
+            widths = widths.set(place, jnp.where(is_index(half.top_index, count), half.width, 0.0))
+        if self.xi is None:
+            size = jnp.where(state.mu > 0, state.mu, jnp.abs(trial.value))
+            relative = jnp.maximum(_RELATIVE_FLOOR * size, 1e-300)
+            floor = jnp.where(is_index(trial.index, count), relative, floor)
+        estimates = old._replace(
+            widths=widths,
+            floor=floor,
+            z_star=trial.best_value,
+            changes=old.changes + jnp.any(widths.top != old.widths.top),
+        )
+        outdated = mu_rose | (trial.best_value < old.z_star) | jnp.any(widths.top != old.widths.top)
+        state = self._store(setup, state._replace(estimates=estimates), slots, rows)
+        return state._replace(tree=state.tree.invalidate(outdated))
+
+    def conclude(self, setup, state):
+        from lipgo_jax._core.solver import Conclusion
+
+        return Conclusion(lower_bound=state.estimates.changes)
+
+    def _estimate(self, state: State, interval: Interval) -> Float[Array, ""]:
+        """M of (19)."""
+        index, around = interval.top_index, interval.surroundings
+        before = jnp.where(interval.index_left == index, around.slope_before, 0.0)
+        after = jnp.where(interval.index_right == index, around.slope_after, 0.0)
+        local = jnp.maximum(interval.slope, jnp.maximum(before, after))  # (20)
+        widest = of_index(state.estimates.widths.top, index)
+        share = of_index(state.mu, index) * interval.width / widest  # (21)
+        return jnp.maximum(jnp.maximum(local, share), of_index(state.estimates.floor, index))
+
+    def _key(self, setup: Setup, state: State, interval: Interval) -> Array:
+        index = interval.top_index
+        scale = 1 / (of_index(self._r(setup), index) * self._estimate(state, interval))
+        z_star = jnp.where(index == setup.num_functions, state.estimates.z_star, 0.0)
+        return formulas.characteristic(interval, scale, z_star, setup.dim)
+
+    def _next_point(self, setup: Setup, state: State) -> Array:
+        r = of_index(self._r(setup), state.chosen.top_index)
+        return formulas.next_point(state.chosen, self._estimate(state, state.chosen), r, setup.dim)
+
+    def _choose(self, setup: Setup, state: State) -> State:
+        state = super()._choose(setup, state)
+        before = state.intervals.get(state.chosen.surroundings.previous)
+        after = state.intervals.get(state.chosen.following)
+        return state._replace(estimates=state.estimates._replace(before=before, after=after))

@@ -1,0 +1,116 @@
+"""GKLS functions with two constraints, which are level sets of other functions of the class."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from lipgo_jax._core.checks import UsageError, as_count, check_choice
+from lipgo_jax._core.control import replace
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.problem import Problem, _Functions
+from lipgo_jax._suites.gkls import FUNCTIONS, Surface, gkls
+from lipgo_jax._suites.numbering import as_numbers
+
+_SAMPLE = 4000
+_FEASIBLE = 1200  # 30% of the sample
+_LEAST_SIDE = 600  # of the sample lies on either side of the first level
+_SLACK = 0.1  # of the second constraint at the minimizer
+_BASES = (2, 3, 5, 7, 11)
+
+
+class Cut(NamedTuple):
+    """g₁ = sign · (G_first − first_level) and g₂ = G_second − second_level, counted from 0."""
+
+    first: Any
+    second: Any
+    sign: Any
+    first_level: Any
+    second_level: Any
+
+
+def _objective(x: Array, surface: Surface, *_: Any) -> Array:
+    return FUNCTIONS["D"](x, surface)
+
+
+def _first_constraint(x: Array, *args: Any) -> Array:
+    _, surface, _, sign, level, _ = args
+    return sign * (FUNCTIONS["D"](x, surface) - level)
+
+
+def _second_constraint(x: Array, *args: Any) -> Array:
+    _, _, surface, _, _, level = args
+    return FUNCTIONS["D"](x, surface) - level
+
+
+def _tilted_objective(x: Array, *args: Any) -> Array:
+    return _objective(x, *args) - _first_constraint(x, *args)
+
+
+def _halton(dim: int) -> Float[np.ndarray, "sample dim"]:
+    bases = np.array(_BASES[:dim])
+    rest, weight, points = np.arange(1, _SAMPLE + 1)[:, None], np.ones(dim), np.zeros(dim)
+    while rest.any():
+        rest, digits = np.divmod(rest, bases)
+        weight = weight / bases
+        points = points + digits * weight
+    return 2 * points - 1
+
+
+def _cut(number: int, sampled: np.ndarray, at_minimizer: np.ndarray) -> Cut:
+    """The first suitable functions after this one: g₁ is active at its minimizer, g₂ is not."""
+    candidates = np.roll(np.arange(len(sampled)), -number)[1:]
+    below = sampled <= at_minimizer[:, None]
+    counts = below.sum(axis=1)
+    first = next(i for i in candidates if _LEAST_SIDE <= counts[i] <= _SAMPLE - _LEAST_SIDE)
+    sign = 1.0 if 2 * counts[first] >= _SAMPLE else -1.0
+    kept = sign * (sampled[first] - at_minimizer[first]) <= 0
+    levels = ((i, np.sort(sampled[i, kept])[_FEASIBLE - 1 :][:2].mean()) for i in candidates)
+    second, level = next((i, q) for i, q in levels if i != first and at_minimizer[i] <= q - _SLACK)
+    return Cut(first, second, sign, at_minimizer[first], level)
+
+
+@functools.cache
+def cuts(dim: int, difficulty: str) -> Cut:
+    """The cuts of a whole class, each field with an entry for each problem."""
+    plain = gkls(dim, difficulty)
+    assert plain.minimizer is not None
+    points = np.concatenate([_halton(dim), plain.minimizer])
+    on_points = jax.vmap(FUNCTIONS["D"], (0, None))
+    with float64_mode(), jax.core.eval_context():
+        tabulate = jax.jit(lambda xs, surfaces: jax.lax.map(lambda s: on_points(xs, s), surfaces))
+        values = np.asarray(tabulate(points, *plain.args))
+    each = [_cut(n, values[:, :_SAMPLE], values[:, _SAMPLE + n]) for n in range(len(plain))]
+    return Cut(*map(np.array, zip(*each, strict=True)))
+
+
+def constrained_gkls(
+    dim: int,
+    difficulty: str = "simple",
+    *,
+    numbers: Iterable[int] = range(1, 101),
+    tilted: bool = False,
+) -> Problem:
+    """A batch of GKLS functions for N = 2…5, with two constraints that leave 30% of the box.
+
+    The first constraint is active at the minimizer. That point is also the minimizer without
+    constraints, unless `tilted` makes the objective φ − g₁, which is lower outside. This series
+    is the library's own, and not that of any paper.
+    """
+    dim = as_count("dim", dim, at_least=2, at_most=len(_BASES))
+    check_choice("difficulty", difficulty, ("simple", "hard"))
+    if not isinstance(tilted, bool | np.bool_):
+        raise UsageError(f"tilted={tilted!r} is not allowed. Give True or False.")
+    picked = np.array(as_numbers(numbers)) - 1
+    plain = gkls(dim, difficulty)
+    first, second, *sign_and_levels = (field[picked] for field in cuts(dim, difficulty))
+    surfaces = [plain[which].args[0] for which in (picked, first, second)]
+    objective = _tilted_objective if tilted else _objective
+    return replace(
+        plain[picked],
+        _functions=_Functions(objective, (_first_constraint, _second_constraint), ()),
+        args=(*surfaces, *sign_and_levels),
+    )
