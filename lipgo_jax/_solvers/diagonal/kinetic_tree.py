@@ -1,0 +1,135 @@
+"""The highest of many lines slope·t − offset, at a t that keeps moving.
+
+This is a kinetic tournament: each match records the range of t in which it and all matches below
+it stand. When t moves, up or down, only the matches whose range it has left are replayed.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from lipgo_jax._core.control import repeat, replace, select
+from lipgo_jax._core.max_tree import TreeTable
+
+_MATCHES_A_PIECE = 256
+
+
+class Line(NamedTuple):
+    slope: Any
+    offset: Any
+    slot: Any
+
+
+class _Match(NamedTuple):
+    winner: Line
+    low: Any
+    high: Any
+
+
+_Node = tuple[_Match, ...]
+
+
+class _Walk(NamedTuple):
+    """Where an update stands. Heights and positions stay valid when the table grows."""
+
+    height: Any
+    position: Any
+    node: _Node
+    decided: Any  # whether `node` is the new content of this place
+    goal: Any  # the height at which it ends
+
+    @property
+    def done(self) -> Array:
+        return self.decided & (self.height == self.goal)
+
+
+def _unopposed(line: Line) -> _Match:
+    return _Match(line, -jnp.inf, jnp.inf)
+
+
+def _play(left: _Match, right: _Match, t: Array) -> _Match:
+    """Of parallel lines the higher wins, then the left one; at a crossing the steeper."""
+    steeper_by = right.winner.slope - left.winner.slope
+    crossing = (right.winner.offset - left.winner.offset) / steeper_by
+    parallel, past = steeper_by == 0, t >= crossing
+    right_wins = jnp.where(
+        parallel, right.winner.offset < left.winner.offset, past == (steeper_by > 0)
+    )
+    low = jnp.where(left.low > right.low, left.low, right.low)
+    high = jnp.where(left.high < right.high, left.high, right.high)
+    return _Match(
+        select(right_wins, right.winner, left.winner),
+        jnp.where(~parallel & past & (crossing > low), crossing, low),
+        jnp.where(~parallel & ~past & (crossing < high), crossing, high),
+    )
+
+
+def _bit_length(number: Array) -> Array:
+    return 64 - lax.clz(jnp.asarray(number, jnp.int64))
+
+
+class KineticTree(eqx.Module):
+    """Slots 0, 1, 2, … hold one line of each family, and each family has its own t.
+
+    `begin` an update, then `work` until it is not `busy`. Then `best` holds each family's winner.
+    """
+
+    count: Int[Array, ""]
+    _nodes: TreeTable[_Node]
+    _walk: _Walk
+
+    def __init__(self, families: int, capacity: int):
+        node = (_unopposed(Line(0.0, 0.0, 0)),) * families
+        self.count = jnp.asarray(0, int)
+        self._nodes = TreeTable(node, 2 * capacity)
+        self._walk = _Walk(0, 0, node, True, 0)
+
+    @property
+    def best(self) -> list[Line]:
+        return [match.winner for match in self._walk.node]
+
+    @property
+    def busy(self) -> Bool[Array, ""]:
+        return ~self._walk.done
+
+    def begin(self, slot: Array, slopes: list[Array], offset: Array, more: ArrayLike) -> Self:
+        """Replace a slot's lines, or add a slot at `count`.
+
+        With `more`, a further slot will be added at once, and shared matches wait for it.
+        """
+        count = jnp.maximum(self.count, slot + 1)
+        shares_above = _bit_length(slot ^ (slot + 1)) - 1
+        goal = jnp.where(more & (slot == self.count), shares_above, _bit_length(count - 1))
+        node = tuple(_unopposed(Line(slope, offset, slot)) for slope in slopes)
+        return replace(self, count=count, _walk=_Walk(0, slot, node, True, goal))
+
+    def work(self, ts: list[Array]) -> Self:
+        """Climb from the slot, and on the way descend into every match that no longer stands."""
+
+        def place(height: Array, position: Array) -> Array:
+            return (self._nodes.leaves >> height) + position
+
+        def outdated(node: _Node) -> Array:
+            left_range = [(t < m.low) | (t > m.high) for m, t in zip(node, ts, strict=True)]
+            return sum(left_range[1:], left_range[0])
+
+        def replay(carry: Any) -> Any:
+            nodes, walk, played = carry
+            nodes = nodes.put(place(walk.height, walk.position), walk.node, where=walk.decided)
+            height, position = walk.height + walk.decided, walk.position >> walk.decided
+            first = 2 * place(height, position)
+            has_right = ((2 * position + 1) << (height - 1)) < self.count
+            left, right = nodes.get(first), nodes.get(first + has_right)
+            node = tuple(map(_play, left, right, ts))
+            descends = outdated(left) | outdated(right)
+            position = jnp.where(descends, 2 * position + ~outdated(left), position)
+            return nodes, _Walk(height - descends, position, node, ~descends, walk.goal), played + 1
+
+        nodes, walk, _ = repeat(
+            lambda c: ~c[1].done & (c[2] < _MATCHES_A_PIECE), replay, (self._nodes, self._walk, 0)
+        )
+        nodes = nodes.put(place(walk.height, walk.position), walk.node, where=walk.decided)
+        return replace(self, _nodes=nodes, _walk=walk)
