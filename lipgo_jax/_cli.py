@@ -4,6 +4,7 @@ import contextlib
 import errno
 import inspect
 import io
+import logging
 import os
 import shutil
 import sys
@@ -193,4 +194,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks Greek letters
             stream.reconfigure(errors="replace")
+    # Dask logs a traceback for a lost scheduler, which the sweep reports in words.
+    logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     app(prog_name="lipgo")

@@ -102,7 +102,7 @@ def _curve(ax: Axes, axes: list[Any], means: np.ndarray, incomplete: np.ndarray)
     ax.plot(x[~incomplete], means[~incomplete], "o", color=style["color"], markersize=4)
     if incomplete.any():
         heights = np.nan_to_num(means[incomplete])
-        cross = {"color": line_style(1)["color"], "clip_on": False}
+        cross: Any = {"color": line_style(1)["color"], "clip_on": False}
         ax.plot(x[incomplete], heights, "x", label="not all solved", **cross)
         ax.legend(loc="lower right", fontsize="small")
     if not numeric:
@@ -120,7 +120,7 @@ def _heat_map(ax: Axes, axes: list[Any], means: np.ndarray, incomplete: np.ndarr
     image = ax.imshow(means.T, origin="lower", aspect="auto", norm=LogNorm() if wide else None)
     if len(known):
         ax.figure.colorbar(image, ax=ax, label=_MEAN)
-    outline = {"markeredgecolor": "black", "markeredgewidth": 0.5, "markersize": 6}
+    outline: Any = {"markeredgecolor": "black", "markeredgewidth": 0.5, "markersize": 6}
     ax.plot(*np.nonzero(incomplete), "X", color="white", **outline)
     _name_ticks(ax.xaxis, axes[0])
     _name_ticks(ax.yaxis, axes[1])

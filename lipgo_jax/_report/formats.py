@@ -32,7 +32,10 @@ def right_aligned(table: pl.DataFrame) -> list[bool]:
 
 
 def as_html(table: pl.DataFrame) -> str:
-    kinds = [' class="number"' * right for right in right_aligned(table)]
+    kinds = [
+        ' class="number"' if right else ' class="prose"' * any(len(t or "") > 40 for t in column)
+        for column, right in zip(table, right_aligned(table), strict=True)
+    ]
 
     def line(cells: list[str], tag: str, first_of_group: bool = False) -> str:
         inner = "".join(f"<{tag}{k}>{c}</{tag}>" for c, k in zip(cells, kinds, strict=True))

@@ -30,6 +30,8 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
         border-block: 2px solid #333; }
 th, td { padding: 0.15rem 0.6rem; text-align: left; }
 th { vertical-align: bottom; }
+td:not(.prose) { white-space: nowrap; }
+.prose { min-width: 16rem; }
 .number { text-align: right; }
 tr.group { border-top: 1px solid #ccc; }
 tbody tr:hover { background: #f2f6fa; }
@@ -143,7 +145,7 @@ def _profiles(page: _Page, comparison: Comparison) -> None:
     page.text(
         "The data profile gives the share solved within a budget in units of N + 1 trials. The "
         "performance profile gives the share solved within a factor of the fewest trials that any "
-        "solver, grey ones included, needed on the same problem."
+        "of the solvers needed on the same problem."
     )
     for i, (classes, solvers) in enumerate(_limited(page, comparison.groups()), 1):
         count = len(comparison.costs(classes, solvers)[1])

@@ -4,8 +4,8 @@ from lipgo_jax._report.comparison import Entry, show
 
 SOURCES = (
     "Published means are over solved problems. Those of AGS, DIRECT and DIRECT-l are from the "
-    "experiments folder of github.com/sovrasov/ags_nlp_solver. The lowest is that of any "
-    "deterministic method among the sources we could read, and others may be lower."
+    "experiments folder of github.com/sovrasov/ags_nlp_solver. The lowest is the lowest found in "
+    "print or in public result files for any deterministic method; lower ones may exist."
 )
 _CLASSES = [f"gkls N={dim} {level}" for dim in (2, 3, 4, 5) for level in ("simple", "hard")]
 _AGS_R = (4.6, 6.5, 3.7, 4.4, 4.7, 4.9, 4.0, 4.0)

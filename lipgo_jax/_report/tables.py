@@ -21,7 +21,7 @@ def class_table(comparison: Comparison, seconds: Mapping[str, float] | None = No
     rows = []
     for title, entries in comparison.entries.items():
         for solver, entry in entries.items():
-            trials, complete = entry.trials[entry.solved], entry.solved.all()
+            trials = entry.trials[entry.solved]
             charged = np.where(entry.solved, entry.trials, float(entry.cell["max_trials"]))
             tuned = spell(entry.cell["all"], by_class[entry.cell["family"]])
             row = {
@@ -32,7 +32,7 @@ def class_table(comparison: Comparison, seconds: Mapping[str, float] | None = No
                 "mean": float(trials.mean()) if len(trials) else None,
                 "median": float(np.median(trials)) if len(trials) else None,
                 "maximum": int(trials.max()) if len(trials) else None,
-                "mean, unsolved at budget": None if complete else float(charged.mean()),
+                "mean, unsolved at budget": float(charged.mean()),
                 "published mean": published.same_method(entry),
                 "lowest published": published.lowest(entry),
             }
@@ -40,7 +40,9 @@ def class_table(comparison: Comparison, seconds: Mapping[str, float] | None = No
                 row["time, s"] = sum(seconds[key] for key in entry.keys)
             rows.append(row)
     table = pl.DataFrame(rows, infer_schema_length=None)
-    optional = ("mean, unsolved at budget", "published mean", "lowest published")
+    if (table["solved"] == table["problems"]).all():
+        table = table.drop("mean, unsolved at budget")
+    optional = ("published mean", "lowest published")
     return table.drop(name for name in optional if table[name].is_null().all())
 
 

@@ -53,6 +53,7 @@ def show_work(listing: pl.DataFrame) -> None:
     if "name" in listing.columns:
         named = pl.concat_str("problems", "name", separator=" ")
         problems = pl.when(pl.col("suite") == "named").then(named).otherwise(problems)
+    columns: list[pl.Expr | pl.Series | str]
     columns = [problems.alias("class"), "label", pl.Series("solver", solvers), "max_trials"]
     table = listing.select(*columns, "searches", "missing")
     show_table(table.drop(["label"] * table["label"].is_null().all()).head(1000))

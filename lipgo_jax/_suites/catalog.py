@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lipgo_jax._core.penalty import penalize
 from lipgo_jax._core.problem import Problem
 from lipgo_jax._core.stop import NearMinimizer, StopRule
+from lipgo_jax._suites.constrained_gkls import constrained_gkls
 from lipgo_jax._suites.gkls import CLASSES, gkls
+from lipgo_jax._suites.grishagin import grishagin
+from lipgo_jax._suites.index_problems import shifted_annuli
 from lipgo_jax._suites.named import named_lipschitz, named_problem
 
 
@@ -42,11 +46,7 @@ def _constrained_gkls_success(problem: Problem) -> StopRule:
 
 def _named(name: str, penalty: float | None = None) -> Problem:
     problem = named_problem(name)
-    if penalty is None:
-        return problem
-    from lipgo_jax._core.penalty import penalize
-
-    return penalize(problem, penalty)
+    return problem if penalty is None else penalize(problem, penalty)
 
 
 def known_lipschitz(name: str, penalty: float | None = None) -> float | tuple[float, ...]:
@@ -57,5 +57,16 @@ def known_lipschitz(name: str, penalty: float | None = None) -> float | tuple[fl
 
 SUITES = {
     "gkls": Suite(gkls, "100 functions a class; solved within Δ^(1/N) of each side", _gkls_success),
-    "named": Suite(_named, "the papers' own problems; a run ends by the method's own stop"),
+    "constrained_gkls": Suite(
+        constrained_gkls,
+        "GKLS with two constraints; solved within 0.01 (N ≤ 3) or 0.03 of the diagonal",
+        _constrained_gkls_success,
+    ),
+    "grishagin": Suite(
+        grishagin,
+        "100 functions on the unit square; solved within 0.01",
+        lambda _: NearMinimizer(0.01),
+    ),
+    "shifted_annuli": Suite(shifted_annuli, "a thin feasible ring, shifted; no rule of success"),
+    "named": Suite(_named, "the papers' own problems; no rule of success"),
 }

@@ -46,7 +46,8 @@ def run_on_cluster(
         if single and name != "__main__" and is_own(name):
             client.upload_file(file)
 
-    waiting, running, ended = iter(units), {}, as_completed(loop=client.loop)
+    waiting, ended = iter(units), as_completed(loop=client.loop)
+    running: dict[Any, Unit] = {}
     while True:
         for unit in itertools.islice(waiting, _UNITS_IN_FLIGHT - len(running)):
             if client.status != "running":

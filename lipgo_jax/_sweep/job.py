@@ -1,7 +1,7 @@
 """One sweep into one folder: what is missing, and doing it."""
 
-import contextlib
 from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,36 +67,34 @@ class Job:
         )
 
     def run(self, workers: int | None, scheduler: str | None, progress: bool) -> Finished:
-        store, failures = self._store, []
+        store = self._store
         assert store is not None
-        with self._outcomes(workers, scheduler, progress) as outcomes:
+        failures: list[tuple[Unit, BaseException]] = []
+        with cluster.connect(scheduler) if scheduler else nullcontext() as client:
             store.begin(self._config.runs, self._labels, environment())
-            for unit, outcome in outcomes:
-                if isinstance(outcome, BaseException):
-                    # The first traceback is enough, and each would keep its search's memory.
-                    failures.append((unit, outcome.with_traceback(None) if failures else outcome))
-                else:
-                    store.add(outcome)
+            with self._outcomes(client, workers, progress) as outcomes:
+                for unit, outcome in outcomes:
+                    if not isinstance(outcome, BaseException):
+                        store.add(outcome)
+                    else:  # one traceback is enough, and each would keep its search's memory
+                        failures.append(
+                            (unit, outcome.with_traceback(None) if failures else outcome)
+                        )
         rows, seconds = results.publish(store)
         return Finished(self._asked_for(rows), seconds, failures)
 
-    @contextlib.contextmanager
-    def _outcomes(
-        self, workers: int | None, scheduler: str | None, progress: bool
-    ) -> Iterator[Outcomes]:
+    @contextmanager
+    def _outcomes(self, client: Any, workers: int | None, progress: bool) -> Iterator[Outcomes]:
         units = split(self._missing)
-        with contextlib.ExitStack() as stack:
-            client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
-            idle = client is not None and not client.nthreads()
-            title = "Solving (no worker had joined at the start)" if idle else "Solving"
-            advance = stack.enter_context(
-                progress_bar(progress and bool(units), title, self.missing)
-            )
+        idle = client is not None and not client.nthreads()
+        title = "Solving once a worker joins" if idle else "Solving"
+        with progress_bar(progress and bool(units), title, self.missing) as advance:
             if client is None:
                 outcomes = run_locally(units, workers, advance)
             else:
                 outcomes = cluster.run_on_cluster(units, client, self._modules, advance)
-            yield stack.enter_context(contextlib.closing(outcomes))
+            with closing(outcomes):
+                yield outcomes
 
     def _asked_for(self, rows: pl.DataFrame) -> pl.DataFrame:
         keys_by_numbers: dict[tuple[int, ...], list[str]] = {}

@@ -130,7 +130,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     yield function.__qualname__
     for cell in function.__closure__ or ():
         yield cell.cell_contents if cell != types.CellType() else None
-    if not is_own(function.__module__):
+    if not is_own(function.__globals__.get("__name__")):
         return
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
     names = list(_names(function.__code__))

@@ -13,7 +13,7 @@ from lipgo_jax._core.problem import stack
 from lipgo_jax._core.solver import AbstractSolver
 from lipgo_jax._engine import tracing, workspace
 from lipgo_jax._engine.task import plan_jobs
-from lipgo_jax._sweep import grid, problem_sets
+from lipgo_jax._sweep import grid
 from lipgo_jax._sweep.config import Config, located, match_name
 from lipgo_jax._sweep.methods import MethodGrid
 from lipgo_jax._sweep.problem_sets import ProblemGrid, ProblemSet
@@ -41,7 +41,6 @@ class Plan(NamedTuple):
 
 def make_plan(config: Config) -> Plan:
     """Check the whole config. Work that several runs ask for is listed once."""
-    problem_sets.build.cache_clear()  # the user's problems may have changed since the last sweep
     grids = []
     for number, run in enumerate(config.runs, 1):
         with located(f"run {number}, problems"):
@@ -50,17 +49,16 @@ def make_plan(config: Config) -> Plan:
             grids.append((problems, MethodGrid(run.get("solver", {}), config.folder)))
     combinations = sum(problems.size * methods.size for problems, methods in grids)
     grid.check_size(combinations, grid.MOST_COMBINATIONS, "pairs of a class and a setting")
-    searches = sum(problems.least_problems * methods.size for problems, methods in grids)
-    grid.check_size(searches, grid.MOST_SEARCHES, "searches")
 
     cells: dict[str, Cell] = {}
     searches = 0
     for number, (run, (problems, methods)) in enumerate(zip(config.runs, grids, strict=True), 1):
         with located(f"run {number}"):
-            for cell in _cells(run, problems, methods):
-                searches += len(cell.problems.numbers)
+            for problem_set in problems:  # only now is the number of a user's problems known
+                searches += len(problem_set.numbers) * methods.size
                 grid.check_size(searches, grid.MOST_SEARCHES, "searches or more")
-                cells[cell.key] = _merged(cells[cell.key], cell) if cell.key in cells else cell
+                for cell in _cells(run, problem_set, methods):
+                    cells[cell.key] = _merged(cells[cell.key], cell) if cell.key in cells else cell
     modules = {module for _, methods in grids for module in methods.modules}
     for source in (cell.problems.recipe.source for cell in cells.values()):
         name = source.rpartition(":")[0] if isinstance(source, str) else None
@@ -68,7 +66,7 @@ def make_plan(config: Config) -> Plan:
     return Plan(list(cells.values()), modules)
 
 
-def _cells(run: Mapping[str, Any], problems: ProblemGrid, methods: MethodGrid) -> Iterator[Cell]:
+def _cells(run: Mapping[str, Any], problem_set: ProblemSet, methods: MethodGrid) -> Iterator[Cell]:
     label = run.get("label")
     if label is not None and not (isinstance(label, str) and label.strip()):
         raise ValueError(f'label={label!r} is not allowed. Give text, such as "AGS".')
@@ -77,19 +75,18 @@ def _cells(run: Mapping[str, Any], problems: ProblemGrid, methods: MethodGrid) -
         "mode": match_name("mode", run.get("mode", "auto"), MODES),
         "version": VERSION,
     }
-    for problem_set in problems:
-        success = choose_success(run, problem_set.suite, problem_set.example())
-        exact_rule = [type(success.rule).__name__, getattr(success.rule, "__dict__", success.rule)]
-        tried = set()
-        for solver, method in methods.for_problems(problem_set):
-            description = problem_set.description | method | shared | {"success": success.words}
-            key = digest([description, exact_rule])
-            cell = Cell(key, description, problem_set, solver, success, label)
-            if (shape := shape_of(solver)) not in tried:
-                tried.add(shape)
-                with located(f"{method['method']} on {title_of(cell)}"):
-                    _try_out(cell)
-            yield cell
+    success = choose_success(run, problem_set.suite, problem_set.example())
+    exact_rule = [type(success.rule).__name__, getattr(success.rule, "__dict__", success.rule)]
+    tried = set()
+    for solver, method in methods.for_problems(problem_set):
+        description = problem_set.description | method | shared | {"success": success.words}
+        key = digest([description, exact_rule])
+        cell = Cell(key, description, problem_set, solver, success, label)
+        if (shape := shape_of(solver)) not in tried:
+            tried.add(shape)
+            with located(f"{method['method']} on {title_of(cell)}"):
+                _try_out(cell)
+        yield cell
 
 
 def title_of(cell: Cell) -> str:

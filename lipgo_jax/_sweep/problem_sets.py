@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +18,8 @@ from lipgo_jax._suites.named import PROBLEMS
 from lipgo_jax._sweep import grid, own_code
 from lipgo_jax._sweep.config import check_keys, match_name
 from lipgo_jax._sweep.values import digest, plain, spell
+
+_USUAL_COUNT = 100  # the problems that a suite gives unless it is asked for more
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,6 @@ class ProblemGrid:
             for s in sources
         ]
         self.size = len(sources) * grid.size(self._axes)
-        whole_class = 100 if all(_is_numbered(source) for source in self._sources) else 1
-        self.least_problems = self.size * (len(self._numbers or ()) or whole_class)
 
     def __iter__(self) -> Iterator[ProblemSet]:
         for source in self._sources:
@@ -85,8 +86,11 @@ class ProblemGrid:
             given["name"] = match_name("problem", given["name"], PROBLEMS)
         parameters = defaults | given
         own = not (isinstance(source, str) and source in SUITES)
-        code = own_code.code_digest(suite.build) if own else None
-        recipe = Recipe(digest([_name(source), parameters, code]), source, given, self._folder)
+        if not own and source != "named" and self._numbers and self._numbers[-1] > _USUAL_COUNT:
+            given = given | {"numbers": range(1, self._numbers[-1] + 1)}
+        # A user's function may give other problems in the next sweep, so they are not reused.
+        identity = uuid.uuid4().hex if own else digest([source, defaults | given])
+        recipe = Recipe(identity, source, given, self._folder)
         batches = build(recipe)
         total = sum(map(len, batches))
         for number in self._numbers or ():
@@ -152,11 +156,9 @@ def _as_numbers(axis: list[Any] | None) -> list[int] | None:
     listed = [n for entry in axis for n in np.ravel(np.array(entry, object))]
     if not listed:
         raise ValueError("numbers is empty. Give at least one number.")
-    return sorted({as_count("numbers", number) for number in listed})
-
-
-def _is_numbered(source: Any) -> bool:
-    return isinstance(source, str) and source in SUITES and source != "named"
+    return sorted(
+        {as_count("numbers", number, at_most=grid.MOST_COMBINATIONS) for number in listed}
+    )
 
 
 def _suite(source: Any, folder: Path) -> Suite:

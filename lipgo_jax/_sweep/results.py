@@ -81,13 +81,13 @@ def collect(store: Store) -> tuple[pl.DataFrame, dict[str, float]]:
     ordered = {key: cells[key] for key in [*labels, *cells] if key in cells}
     described = describe(ordered, labels)
     places = {key: place for place, key in enumerate(ordered)}
-    outcomes = outcomes.with_columns(pl.col("key").replace_strict(places, return_dtype=pl.UInt32))
+    outcomes = outcomes.with_columns(pl.col("key").replace_strict(places).cast(pl.UInt32))
     outcomes = outcomes.filter(pl.struct("key", "number").is_first_distinct()).sort("key", "number")
     columns = described.columns
     columns.insert(len(_PROBLEM), "number")
     context = columns.index("max_trials")
     columns[context:context] = _OUTCOME
-    rows = described[outcomes["key"]].hstack(outcomes.drop("key"))
+    rows = described.select(pl.all().gather(outcomes["key"])).hstack(outcomes.drop("key"))
     return rows.select(columns), seconds
 
 

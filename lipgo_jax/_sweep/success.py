@@ -41,7 +41,8 @@ class Success(NamedTuple):
         if self.ends_search:
             return found.status == Status.TARGET_REACHED
         with float64_mode():
-            met = jax.vmap(rule._reached)(found.x, found.value, found.feasible, problems.minimizer)
+            answers: Any = found.x, found.value, found.feasible, problems.minimizer
+            met = jax.vmap(rule._reached)(*answers)
         return np.asarray(met) & found.feasible
 
     @property
@@ -54,11 +55,11 @@ class Success(NamedTuple):
             test = f"within ({radii}) of the minimizer, coordinate by coordinate"
         elif isinstance(rule, NearMinimizer):
             norm = "in every coordinate" if rule.norm == "max" else "in the Euclidean norm"
-            test = f"within {rule.radius:.6g} of the minimizer {norm}"
+            test = f"within {rule.radius:.{6 if self.published else 15}g} of the minimizer {norm}"
         elif isinstance(rule, ValueBelow):
-            test = f"feasible with a value of at most {rule.target:.12g}"
+            test = f"feasible with a value of at most {rule.target:.15g}"
         else:
-            test = f"feasible with a value within {rule:.6g} max(1, |f*|) of the minimum f*"
+            test = f"feasible with a value within {rule:.15g} max(1, |f*|) of the minimum f*"
         subject = "a trial" if self.ends_search else "the final answer"
         return f"{subject} is {test}" + " (the suite's rule)" * self.published
 

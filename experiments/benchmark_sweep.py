@@ -1,0 +1,93 @@
+"""A sweep of 100,000 searches: time in the solver, gain from a second core, and peak memory.
+
+Each figure is of a whole `lipgo sweep` process with a warm compile cache, pinned to its cores
+(on Linux). Run it on a quiet machine: python experiments/benchmark_sweep.py [SEARCHES]
+"""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+OUT = Path(__file__).parents[1] / "results" / "benchmark_sweep"
+SEARCHES_A_SETTING = 400
+CONFIG = """
+[[run]]
+problems = {{ suite = "gkls", dim = [2, 3], difficulty = ["simple", "hard"] }}
+solver = {{ method = "Index", r = {{ from = 4.5, to = 6.5, count = {settings} }}, tol = 0 }}
+max_trials = 20_000
+"""
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def measured_sweep(folder, cores):
+    """The command line, with clocks round the engine's compiled calls."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    from lipgo_jax import _cli
+    from lipgo_jax._engine.schedule import Pace
+    from lipgo_jax._sweep import results
+
+    figures, calls = {}, []
+    made, publish = Pace.made, results.publish
+
+    def timed_made(pace, steps):
+        calls.append(pace._seconds)
+        made(pace, steps)
+
+    def measured_publish(store):
+        figures["solving_mb"] = peak_megabytes()
+        return publish(store)
+
+    Pace.made, results.publish = timed_made, measured_publish
+    _cli.sweep(folder / "config.toml", folder, workers=cores)
+    figures |= {"solver_seconds": sum(calls), "peak_mb": peak_megabytes()}
+    (folder / "figures.json").write_text(json.dumps(figures))
+
+
+def measure(searches, cores):
+    folder, settings = OUT / f"{searches}-on-{cores}", max(2, searches // SEARCHES_A_SETTING)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    (folder / "config.toml").write_text(CONFIG.format(settings=settings))
+    began = time.perf_counter()
+    command = [sys.executable, __file__, "--child", folder, str(cores)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    seconds = time.perf_counter() - began
+    figures = json.loads((folder / "figures.json").read_text())
+    return figures | {
+        "searches": settings * SEARCHES_A_SETTING,
+        "cores": cores,
+        "seconds": seconds,
+        "share": figures["solver_seconds"] / (cores * seconds),
+    }
+
+
+def main(searches=100_000):
+    measure(2 * SEARCHES_A_SETTING, 2)  # fills the compile cache
+    runs = tenth, one, two = measure(searches // 10, 2), measure(searches, 1), measure(searches, 2)
+    print("| searches | cores | seconds | in the solver | peak MB, solving | peak MB, with table |")
+    print("|--:|--:|--:|--:|--:|--:|")
+    for run in runs:
+        row = "| {searches:,} | {cores} | {seconds:.1f} | {share:.0%} | {solving_mb:.0f} |"
+        print(row.format(**run), f"{run['peak_mb']:.0f} |")
+    print(f"\nTwo cores are {one['seconds'] / two['seconds']:.2f} times as fast as one.")
+    growth = two["solving_mb"] / tenth["solving_mb"]
+    print(f"While solving, ten times the searches take {growth:.2f} times the memory.")
+    (OUT / "figures.json").write_text(json.dumps(runs, indent=1))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        measured_sweep(Path(sys.argv[2]), int(sys.argv[3]))
+    else:
+        main(*map(int, sys.argv[1:]))
