@@ -23,6 +23,7 @@ _HOMES = {
     "_solvers.index.dual": "IndexDual",
     "_solvers.index.local_tuning": "IndexLocalTuning",
     "_solvers.diagonal": "Diagonal",
+    "_solvers.divide_and_descend": "DivideAndDescend",
     "_solvers.direct": "Direct",
     "_solvers.branch_and_bound": "IndexBranchAndBound Piyavskii",
     "_solvers.covering.solver": "Covering",

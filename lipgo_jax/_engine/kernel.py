@@ -1,11 +1,12 @@
 """Compiling a whole loop as one CPU kernel, which is several times faster than op by op."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from lipgo_jax._engine.tracing import inner_jaxprs
 
@@ -23,13 +24,44 @@ _FITTING = frozenset(
 )
 
 
+_LONG_REDUCTION = 4096  # from here on XLA calls a library
+
+_plain = ContextVar("without_kernels", default=False)
+
+
+def _fits(equation: JaxprEqn) -> bool:
+    name, operands = equation.primitive.name, equation.invars
+    if name.startswith("reduce_") and operands[0].aval.size >= _LONG_REDUCTION:
+        return False
+    return name in _FITTING
+
+
 def fits_one_kernel(jaxpr: Jaxpr) -> bool:
-    return all(eq.primitive.name in _FITTING for inner in inner_jaxprs(jaxpr) for eq in inner.eqns)
+    return all(_fits(equation) for inner in inner_jaxprs(jaxpr) for equation in inner.eqns)
+
+
+def compile_ahead(function: Callable[..., Any], *shapes: Any) -> Any:
+    """Compile a function that updates its first argument in place.
+
+    Which operations XLA can put into a kernel is not documented, so on failure we do without.
+    """
+
+    def attempt() -> Any:
+        return jax.jit(lambda *args: function(*args), donate_argnums=0).lower(*shapes).compile()
+
+    try:
+        return attempt()
+    except jax.errors.JaxRuntimeError:
+        token = _plain.set(True)
+        try:
+            return attempt()
+        finally:
+            _plain.reset(token)
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, as one kernel if it fits and this is a CPU."""
-    if jax.default_backend() != "cpu":
+    if _plain.get() or jax.default_backend() != "cpu":
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 

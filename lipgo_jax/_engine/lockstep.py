@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from lipgo_jax._core import lanes
 from lipgo_jax._engine import loop, workspace
-from lipgo_jax._engine.schedule import Pace, Schedule, compile_lock
+from lipgo_jax._engine.schedule import Pace, Schedule
 from lipgo_jax._engine.task import Plan, Task
 from lipgo_jax._engine.workspace import Workspace, blueprint
 
@@ -102,8 +102,7 @@ def _work(schedule: Schedule, device: Any, width: int) -> None:
         # Return for new jobs when a few lanes have ended; later, when the lanes can be narrowed.
         width = len(busy)
         fewest = width - 1 - width // 16 if schedule.remaining else width // _NARROWING
-        with compile_lock:
-            run_lanes = program(plan)
+        run_lanes = program(plan)
         with pace as allowed:
             order = np.array([allowed, fewest])
             space, rows, outcome = run_lanes(

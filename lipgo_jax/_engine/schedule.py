@@ -2,6 +2,7 @@
 
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
@@ -18,8 +19,14 @@ from lipgo_jax._engine.workspace import Workspace, blueprint
 
 _SECONDS_A_CALL = 0.1
 
-compile_lock = threading.Lock()
-"""Held while a program is looked up, so that two workers do not both compile it."""
+_compile_locks: weakref.WeakValueDictionary[Plan, Any] = weakref.WeakValueDictionary()
+_compile_locks_lock = threading.Lock()
+
+
+def compile_lock(plan: Plan) -> Any:
+    """Held while a plan's program is looked up, so that two workers do not both compile it."""
+    with _compile_locks_lock:
+        return _compile_locks.setdefault(plan, threading.RLock())
 
 
 class Schedule:
@@ -84,9 +91,11 @@ class Schedule:
 
         with ThreadPoolExecutor(len(workers), "lipgo") as pool:
             try:
-                futures = [pool.submit(in_thread, worker) for worker in workers]
-                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                    future.result()
+                running = {pool.submit(in_thread, worker) for worker in workers}
+                while running:  # on Windows, Ctrl-C does not break an endless wait
+                    done, running = wait(running, _SECONDS_A_CALL, FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
             finally:
                 self.cancelled = True
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from lipgo_jax._core.control import repeat
 from lipgo_jax._core.table import Table
 from lipgo_jax._engine import loop, workspace
-from lipgo_jax._engine.kernel import as_one_kernel
+from lipgo_jax._engine.kernel import as_one_kernel, compile_ahead
 from lipgo_jax._engine.schedule import Pace, Schedule, compile_lock
 from lipgo_jax._engine.task import Plan, Task
 from lipgo_jax._engine.workspace import Workspace, blueprint
@@ -50,26 +50,19 @@ def _run_block(plan: Plan, space: Workspace, jobs: Array, order: Array, constant
 
 
 @functools.lru_cache(maxsize=64)
-def program(plan: Plan) -> Any:
-    def run_block(*args: Any) -> Any:
-        if loop.functions_fit_one_kernel(plan.functions):
-            return as_one_kernel(functools.partial(_run_block, plan), *args)
-        return _run_block(plan, *args)
-
-    return jax.jit(run_block, donate_argnums=0)
-
-
-@functools.lru_cache(maxsize=64)
 def _compiled(plan: Plan, constants_structure: Any, constant_shapes: tuple[Any, ...]) -> Any:
     jobs = jax.ShapeDtypeStruct((_block_size(plan), plan.job_layout.width), jnp.int64)
     order = jax.ShapeDtypeStruct((4,), jnp.int64)
     constants = constants_structure.unflatten(constant_shapes)
-    return program(plan).lower(blueprint(plan).shapes(), jobs, order, constants).compile()
+    run_block = functools.partial(_run_block, plan)
+    if loop.functions_fit_one_kernel(plan.functions):
+        run_block = functools.partial(as_one_kernel, run_block)
+    return compile_ahead(run_block, blueprint(plan).shapes(), jobs, order, constants)
 
 
 def compiled(plan: Plan, constants: Any) -> Any:
     leaves, structure = jax.tree.flatten(constants)
-    with compile_lock:
+    with compile_lock(plan):
         return _compiled(plan, structure, tuple(map(jax.typeof, leaves)))
 
 

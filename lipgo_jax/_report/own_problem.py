@@ -1,0 +1,175 @@
+"""Plots of one search."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.solution import History, Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID = {1: 801, 2: 151}
+_FEASIBLE_COLOUR = "#cdebc5"
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _read(result: Any) -> tuple[Solution, History, np.ndarray]:
+    """The solution, its history, and which trials are feasible."""
+    solution = getattr(result, "solution", result)
+    if not isinstance(solution, Solution) or solution.history is None:
+        raise ValueError(
+            "There is no history to plot. Give a Search, a result of minimize, or a solution from "
+            "solve(..., history=True)."
+        )
+    if np.ndim(solution.trials):
+        raise ValueError("This is a batch of solutions. Plot one of them: solutions[i].")
+    history = solution.history
+    return (
+        solution,
+        history,
+        (history.index == len(solution.evaluations)) & np.isfinite(history.value),
+    )
+
+
+def plot_progress(result: Any, ax: "Axes | None" = None) -> "Axes":
+    """The best feasible value against the trials made.
+
+    `result` is a `Solution` with a history, a `Search`, or what `minimize` returned.
+    """
+    _, history, feasible = _read(result)
+    ax = axes_or_new(ax)
+    best = np.fmin.accumulate(np.where(feasible, history.value, np.nan))
+    ax.step(np.arange(1, len(best) + 1), best, where="post")
+    if not feasible.any():
+        ax.text(0.5, 0.5, "no feasible trial", ha="center", transform=ax.transAxes)
+    ax.set(xscale="log", xlim=(1, max(len(best), 2)), xlabel="trials", ylabel="best feasible value")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def plot_trials(result: Any, problem: Problem | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The trials of a search in one or two variables; `result` is as for `plot_progress`.
+
+    With a `problem` (its functions may be plain Python) they are drawn over its level lines and
+    feasible set, which costs a grid of evaluations. Without, both are estimated from the trials.
+    """
+    solution, history, feasible = _read(result)
+    dim = history.x.shape[-1]
+    if dim > 2 or (problem is not None and problem.lower.shape != (dim,)):
+        raise ValueError(
+            f"plot_trials draws one problem in one or two variables; these trials have {dim}. "
+            "Give the problem that was solved, or use plot_progress."
+        )
+    ax = axes_or_new(ax)
+    failed = ~np.isfinite(history.value)
+    if problem is not None:
+        _draw_problem(ax, problem)
+    elif dim == 2:
+        _draw_estimate(ax, history, feasible)
+    # In one variable, trials with no value of the objective sit on the bottom edge.
+    for chosen, label, style in (
+        (feasible, "feasible", {"marker": ".", "color": "tab:blue"}),
+        (~feasible & ~failed, "infeasible", {"marker": ".", "color": "0.55"}),
+        (failed, "failed", {"marker": "x", "color": "tab:orange"}),
+    ):
+        x = history.x[chosen]
+        y = x[:, 1] if dim == 2 else history.value[chosen]
+        if dim == 1 and chosen is not feasible:
+            y, style = np.full(len(x), 0.02), style | {"transform": ax.get_xaxis_transform()}
+        if len(x):
+            ax.plot(x[:, 0], y, ls="", ms=4, label=f"{label} ({len(x)})", **style)  # type: ignore[arg-type]
+    if solution.feasible:
+        ax.plot(*[*solution.x, solution.value][:2], "*", color="tab:red", ms=13, label="best")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$" if dim == 2 else "value")
+    if len(history.x):
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=5,
+            frameon=False,
+            fontsize="small",
+            columnspacing=0.8,
+            handletextpad=0.3,
+        )
+    return ax
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    return np.unique(np.quantile(values[np.isfinite(values)], np.linspace(0.02, 0.98, 14)))
+
+
+def _on_grid(function: Any, points: np.ndarray, args: Any, wanted: np.ndarray) -> np.ndarray:
+    """A function's values where they are wanted, so never beyond a violated constraint."""
+    values = np.full(len(points), np.nan)
+    try:
+        with float64_mode():
+            values[wanted] = np.ravel(jax.vmap(lambda x: function(x, *args))(points[wanted]))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        values[wanted] = np.ravel([function(x, *args) for x in points[wanted]])
+    return values
+
+
+def _draw_problem(ax: "Axes", problem: Problem) -> None:
+    axes = np.linspace(problem.lower, problem.upper, _GRID[problem.dim]).T
+    mesh = np.meshgrid(*axes)
+    points = np.stack([coordinate.ravel() for coordinate in mesh], axis=1)
+    feasible = np.ones(len(points), bool)
+    for constraint in problem.constraints:
+        feasible &= _on_grid(constraint, points, problem.args, feasible) <= 0
+    values = _on_grid(problem.objective, points, problem.args, feasible).reshape(mesh[0].shape)
+    values[~np.isfinite(values)] = np.nan
+    if problem.constraints:
+        ax.fill([], [], color=_FEASIBLE_COLOUR, label="feasible set")
+    if problem.dim == 1:
+        if problem.constraints:
+            ax.fill_between(
+                axes[0],
+                0,
+                1,
+                where=feasible.tolist(),
+                color=_FEASIBLE_COLOUR,
+                transform=ax.get_xaxis_transform(),
+            )
+        ax.plot(axes[0], values, color="0.3", lw=0.8)
+        return
+    if problem.constraints:
+        ax.contourf(*mesh, feasible.reshape(values.shape), [0.5, 1.5], colors=[_FEASIBLE_COLOUR])
+    if np.isfinite(values).any():
+        ax.contour(*mesh, values, _levels(values), colors="0.3", linewidths=0.5, linestyles="solid")
+    for equality in problem.equalities:
+        residual = _on_grid(equality, points, problem.args, feasible).reshape(values.shape)
+        ax.contour(*mesh, residual, [0], colors="tab:green")
+
+
+def _draw_estimate(ax: "Axes", history: History, feasible: np.ndarray) -> None:
+    from matplotlib.tri import Triangulation
+
+    points, first = np.unique(history.x, axis=0, return_index=True)
+    if len(points) < 3 or np.linalg.matrix_rank(points - points[0]) < 2:
+        return
+    mesh, feasible = Triangulation(*points.T), feasible[first]
+    if not feasible.all() and feasible.any():
+        ax.tricontourf(mesh, feasible * 1.0, [0.5, 1.5], colors=[_FEASIBLE_COLOUR])
+    mesh.set_mask(~feasible[mesh.triangles].all(axis=1))
+    if len(mesh.get_masked_triangles()):
+        values = history.value[first]
+        levels = np.unique(np.linspace(values[feasible].min(), values[feasible].max(), 14))
+        ax.tricontour(
+            mesh,
+            np.where(feasible, values, 0),
+            levels,
+            colors="0.3",
+            linewidths=0.5,
+            linestyles="solid",
+        )
