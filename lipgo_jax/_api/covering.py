@@ -50,7 +50,7 @@ def pareto(problem: Problem, solver: Covering, *, max_trials: int) -> Solution:
         values, members = outcome.states[0].front.archive.on_host()
         x = np.tile(lower, (len(values), 1))
         x[:, free] = members.x
-        violation, accuracy = members.violation.max(initial=0.0), -solution.lower_bound
+        violation, accuracy = members.violation.max(initial=0.0), -float(solution.lower_bound)
     else:
         with float64_mode():
             values = np.array(problem.objective(jnp.asarray(lower), *problem.args), float)
@@ -166,8 +166,8 @@ def solve_with_rising_constants(
 
     The solver's constants are first guesses. Each round begins at the record of the last, with the
     constants doubled, or raised to the slopes that contradicted them. It ends as `UNPROVED` when
-    two rounds in a row meet no contradiction and agree to within `eps`. `max_trials` and `trials`
-    count all rounds.
+    a round meets no contradiction and improves on the last by at most `eps`. `max_trials` and
+    `trials` count all rounds.
     """
     name = "solve_with_rising_constants"
     solver = Covering(lipschitz=np.finfo(float).tiny) if solver is None else solver
@@ -213,7 +213,7 @@ def solve_with_rising_constants(
 
 def _agree(rounds: list[Solution], eps: float, fewest_trials: int) -> bool:
     """The test of Section 7, which valid constants pass, and too small ones may."""
-    if len(rounds) < 2 or any(one.status == Status.CONSTANT_TOO_SMALL for one in rounds):
+    if len(rounds) < 2 or rounds[-1].status == Status.CONSTANT_TOO_SMALL:
         return False
     earlier, later = rounds
     alike = earlier.feasible == later.feasible and later.value >= earlier.value - eps

@@ -79,7 +79,8 @@ class LocalSearch(NamedTuple):
         along_way = jnp.clip(x + (x - self.anchor), setup.lower, setup.upper)
 
         axis_open = (along_axes != x) & (sizes >= jnp.where(whole, 0.5, _FINEST_STEP * edges))
-        is_open = jnp.append(axis_open, jnp.any(along_way != x) & (setup.dim > 1))
+        way_open = jnp.any(jnp.abs(along_way - x) > _FINEST_STEP * edges) & (setup.dim > 1)
+        is_open = jnp.append(axis_open, way_open)
         moves = jnp.arange(setup.dim + 1)
         turns = jnp.where(moves > self.move, moves, moves + len(moves))
         move = jnp.min(jnp.where(is_open, turns, 2 * len(moves))) % len(moves)

@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from lipgo_jax._core.control import repeat
 from lipgo_jax._core.solver import Setup
-from lipgo_jax._core.table import BLOCK, Row, Table
+from lipgo_jax._core.table import BLOCK, Table
 from lipgo_jax._solvers.covering.boxes import ROUNDING, length
+from lipgo_jax._solvers.local_search import integer_mask
 
 EARLY_TRIALS = 256
 _CANCELLATION = 1e-11  # of a function's greatest possible range on the box
@@ -29,7 +30,12 @@ class Constants(NamedTuple):
     gradient_lipschitz: ArrayLike | None = None
 
 
-class _FixedTable(Table[Row]):
+class _EarlyTable(Table[Sample]):
+    """It keeps its size when the engine enlarges the other tables."""
+
+    def __init__(self, blank: Sample):
+        super().__init__(blank, EARLY_TRIALS)
+
     def _enlarged(self, factor: int) -> Self:
         return self
 
@@ -41,8 +47,8 @@ class Audit(NamedTuple):
     and with those its owner names; and the early trials with each other and with every new record.
     """
 
-    early: _FixedTable[Sample]
-    count: Int[Array, ""]
+    early: _EarlyTable
+    filled: Int[Array, ""]
     previous: Sample
     slopes: Float[Array, " values"]
     gradient_slope: Float[Array, ""]
@@ -50,7 +56,7 @@ class Audit(NamedTuple):
     @classmethod
     def empty(cls, blank: Sample) -> Self:
         slopes = jnp.zeros_like(blank.values)
-        return cls(_FixedTable(blank, EARLY_TRIALS), jnp.asarray(0), blank, slopes, jnp.zeros(()))
+        return cls(_EarlyTable(blank), jnp.asarray(0), blank, slopes, jnp.zeros(()))
 
     def add(
         self,
@@ -60,9 +66,9 @@ class Audit(NamedTuple):
         others: Sequence[Sample],
         is_record: ArrayLike,
     ) -> Self:
-        is_early = self.count < EARLY_TRIALS
-        early = self.early.put(self.count, sample, where=is_early)
-        count = jnp.minimum(self.count + 1, EARLY_TRIALS)
+        is_early = self.filled < EARLY_TRIALS
+        early = self.early.put(self.filled, sample, where=is_early)
+        count = jnp.minimum(self.filled + 1, EARLY_TRIALS)
 
         def compare(seen: tuple[Array, Array], rows: Sample) -> tuple[Array, Array]:
             slopes, gradient_slope = jax.vmap(lambda r: _excess(setup, constants, sample, r))(rows)
@@ -75,12 +81,13 @@ class Audit(NamedTuple):
             rows = rows._replace(values=jnp.where(written[:, None], rows.values, jnp.nan))
             return start + BLOCK, compare(seen, rows)
 
+        slopes = jnp.maximum(self.slopes, _own_excess(setup, constants, sample))
         named = jax.tree.map(lambda *each: jnp.stack(each), self.previous, *others)
-        seen = compare((self.slopes, self.gradient_slope), named)
+        seen = compare((slopes, self.gradient_slope), named)
         end = jnp.where(is_early | is_record, count, 0)
         _, seen = repeat(lambda carry: carry[0] < end, compare_block, (jnp.asarray(0), seen))
         return self._replace(
-            early=early, count=count, previous=sample, slopes=seen[0], gradient_slope=seen[1]
+            early=early, filled=count, previous=sample, slopes=seen[0], gradient_slope=seen[1]
         )
 
 
@@ -89,6 +96,15 @@ def noise(setup: Setup, lipschitz: ArrayLike, size: Array) -> Array:
     extent = jnp.max(jnp.maximum(jnp.abs(setup.lower), jnp.abs(setup.upper)))
     shift = _CANCELLATION * jnp.max(setup.upper - setup.lower) + 4 * ROUNDING * extent
     return 4 * ROUNDING * size + lipschitz * shift * setup.dim
+
+
+def _own_excess(setup: Setup, constants: Constants, sample: Sample) -> ArrayLike:
+    """The objective's slope at one trial, as its gradient shows it, if too steep."""
+    if sample.gradient is None:
+        return 0.0
+    slope = length(jnp.where(integer_mask(setup), 0.0, sample.gradient))
+    steep = (slope > (1 + _CANCELLATION) * constants.lipschitz) & ~jnp.isnan(sample.values)
+    return jnp.where(steep & (jnp.arange(len(steep)) == len(steep) - 1), slope, 0.0)
 
 
 def _excess(setup: Setup, constants: Constants, a: Sample, b: Sample) -> tuple[Array, Array]:

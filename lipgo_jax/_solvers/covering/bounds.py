@@ -11,7 +11,7 @@ from lipgo_jax._solvers.covering.boxes import ROUNDING, length
 
 def cone_bound(values: Array, lipschitz: ArrayLike, reach: Float[Array, " dim"]) -> Array:
     """f(z) − L‖x − z‖ at the farthest corner: the balls (11) and (17)."""
-    return _lowered(values, lipschitz * length(reach), reach)
+    return _lowered(values, length(reach) * lipschitz, reach)
 
 
 def gradient_bound(

@@ -81,7 +81,7 @@ class Cover(NamedTuple):
         return (self.part == MIDDLE) & (self.parent_bound < jnp.inf)
 
     def values_or_stand_in(self, found: Found, highest: Array) -> Float[Array, " values"]:
-        """Values to bound `box` by. Nothing is proved after a failed trial; a stand-in only steers."""
+        """Values to bound `box` by. A stand-in only steers, as a failed trial voids the proof."""
         parent = self.parent.found
         return jnp.where(
             found.failed, jnp.where(parent.failed, highest, parent.values), found.values

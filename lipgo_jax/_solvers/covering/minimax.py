@@ -91,7 +91,7 @@ class MinimaxCovering(AbstractSolver):
         accuracy = jnp.maximum(self.eps / 2, _COARSENESS * self.lipschitz * length(reach))
         bracketed = -inner.cover.live_bound - low <= accuracy
         exhausted = inner.cover.live_bound == jnp.inf
-        # The paper's early end: this x cannot improve the record. A few trials first enlarge its ball.
+        # The paper's early end: x cannot improve the record. A few trials first enlarge its ball.
         hopeless = ~(low < state.record - self.eps / 2) & (inner.trials >= _PATIENCE * ys.dim)
         ended = (covered & ~found.failed) | bracketed | exhausted | hopeless
         outer = when(ended, lambda outer: outer.place(xs, found, bound, covered), outer)
@@ -171,6 +171,7 @@ class MinimaxCovering(AbstractSolver):
     def _audited(self, setup: Setup, state: _State, trial: Trial) -> Audit:
         xs, ys = self._sides(setup)
         x, inner, parent = state.outer.box.centre(xs), state.inner, state.outer.parent
+        assert parent.found.detail is not None
         others = [
             (parent.box.centre(xs), parent.found.detail, parent.found.values),
             (x, inner.y, inner.low[None]),

@@ -60,7 +60,7 @@ class ParetoCovering(Covering):
         return waiting & ~self._finished(state)
 
     def refresh(self, setup: Setup, state: State) -> State:
-        """Drop the next parent if the archive now covers it; or place a part that needs no trial."""
+        """Drop the next parent if it is covered by now, or place a part that needs no trial."""
         checking, found = state.front.parent_unchecked, state.cover.parent.found
         cover = select(checking, state.cover.undivided(), state.cover)
         violation, bounds = self._function_bounds(setup, state._replace(cover=cover), found)

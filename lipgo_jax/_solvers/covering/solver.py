@@ -15,7 +15,7 @@ from lipgo_jax._solvers.covering.cover import Cover, Found
 from lipgo_jax._solvers.local_search import LocalSearch
 
 UNCLIPPED = 1e279
-"""The engine clips values not far beyond this, so no larger bound is claimed."""
+"""The engine clips values a little larger than this, so nothing is claimed beyond it."""
 
 
 class State(NamedTuple):
