@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lipgo_jax._core.control import select
+from lipgo_jax._core.control import repeat, select
 from lipgo_jax._solvers.divide_and_descend import quadratic
+from lipgo_jax._solvers.divide_and_descend.cube import Cube
 from lipgo_jax._solvers.divide_and_descend.partition import FAILED
 from lipgo_jax._solvers.divide_and_descend.quadratic import first, products, times
 
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
 class Descent(NamedTuple):
     active: Any
     polishes: Any
-    trials: Any
+    trials: Any  # −1 before the first plan
     first_value: Any
     first_radius: Any
     centre: Any  # the lowest point so far
@@ -67,7 +68,7 @@ def start(
     return Descent(
         active=True,
         polishes=polishes,
-        trials=0,
+        trials=-1,
         first_value=value,
         first_radius=radius,
         centre=centre,
@@ -84,8 +85,29 @@ def start(
     )
 
 
-def plan(descent: Descent, record: Array, finest: Array, narrowing: float) -> Descent:
-    """Choose the next trial, or end the descent. `record` is the lowest value of the search."""
+def advance(descent: Descent, value: Array, record: Array, cube: Cube, narrowing: float) -> Descent:
+    """Learn the value at the planned point, if there is one; then plan a trial, or end.
+
+    `record` is the lowest value of the whole search. A plan whose value is known costs no trial.
+    """
+
+    def turn(carry: Any) -> Any:
+        descent, value, _ = carry
+        descent = select(descent.trials < 0, descent, _learn(descent, value))
+        descent = _plan(descent._replace(trials=descent.trials + 1), record, cube, narrowing)
+        known = _known_value(descent)
+        return descent, known, descent.active & (known < FAILED)
+
+    return repeat(lambda carry: carry[2], turn, (descent, value, True))[0]
+
+
+def _known_value(descent: Descent) -> Float[Array, ""]:
+    point = descent.plan.point
+    stored = jnp.min(jnp.where(jnp.all(descent.points == point, axis=1), descent.values, FAILED))
+    return jnp.where(jnp.all(descent.centre == point), descent.value, stored)
+
+
+def _plan(descent: Descent, record: Array, cube: Cube, narrowing: float) -> Descent:
     steps = _steps(descent)
     rises = jnp.where(descent.values < FAILED, descent.values - descent.value, 0.0)
     scale = jnp.max(jnp.abs(rises))
@@ -100,22 +122,22 @@ def plan(descent: Descent, record: Array, finest: Array, narrowing: float) -> De
     doubtful = jnp.max(model.doubt) > _MOST_DOUBT
     probes = (doubtful & descent.disappointed) | ~(fall > 0) | (length < 1e-4)
     move = jnp.where(probes, _probe(descent, model), times(descent.axes, step))
-    point = descent.centre + move
-    point = jnp.where(point > 1e-15, jnp.where(point < 1 - 1e-15, point, 1.0), 0.0)
+    point = cube.rounded(descent.centre + move)
 
     rough = 0.05 * (descent.value - record) + 0.01 * (descent.first_value - descent.value)
     enough = jnp.where(descent.polishes, 1e-15 * jnp.abs(descent.value), rough)
     settled = (descent.trials > 0) & ~doubtful & (length < 0.9) & (fall <= enough)
-    smallest = jnp.maximum(finest, jnp.where(descent.polishes, 0.0, 0.01 * descent.first_radius))
+    smallest = jnp.where(descent.polishes, 0.0, 0.01 * descent.first_radius)
+    has_room = jnp.any(descent.reach > jnp.maximum(smallest, cube.finest))
     descent = descent._replace(
-        active=~settled & ~descent.exhausted & jnp.any(descent.reach > smallest),
+        active=~settled & ~descent.exhausted & has_room,
         hessian=model.hessian * scale,
         plan=Plan(point, fall, length, doubtful, probes),
     )
     return _narrowed(descent, model.hessian, narrowing)
 
 
-def learn(descent: Descent, point: Array, value: Array) -> Descent:
+def _learn(descent: Descent, value: Array) -> Descent:
     """Take in the planned trial: resize the ellipsoid, and replace the farthest point."""
     planned, failed = descent.plan, value == FAILED
     ratio = (descent.value - value) / planned.fall
@@ -128,14 +150,14 @@ def learn(descent: Descent, point: Array, value: Array) -> Descent:
     factor = jnp.where((excuses > 0) & (excuses <= len(descent.values)), 1.0, factor)
     factor = jnp.minimum(jnp.where(failed, 0.5, factor), 0.5 / jnp.max(descent.reach))
 
-    new, old = (point, value), (descent.centre, descent.value)
+    is_new = ~failed & (_known_value(descent) == FAILED)
+    new, old = (planned.point, value), (descent.centre, descent.value)
     (centre, lowest), (point, value) = select(value < descent.value, (new, old), (old, new))
     descent = descent._replace(centre=centre, value=lowest)
     steps = _steps(descent)
     distances = jnp.where(descent.values < FAILED, times(steps, steps), jnp.inf)
-    replaced = first(distances == jnp.max(distances)) & ~failed
+    replaced = first(distances == jnp.max(distances)) & is_new
     return descent._replace(
-        trials=descent.trials + 1,
         points=jnp.where(replaced[:, None], point, descent.points),
         values=jnp.where(replaced, value, descent.values),
         axes=descent.axes * factor,

@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from lipgo_jax._core.control import repeat, select
 from lipgo_jax._core.table import Table
 from lipgo_jax._solvers.direct import heaps
+from lipgo_jax._solvers.divide_and_descend.cube import Cube
 
 FAILED = 1e285
 """The value of a cell whose trial failed: above every value that a trial can have."""
-
-_FINEST = 1e-14  # centres are sums of up to 30 rounded steps
 
 
 class Cell(NamedTuple):
@@ -63,19 +62,15 @@ class Partition(NamedTuple):
     num_levels: Any
 
 
-def divisible(sides: Array, finest: Array) -> Bool[Array, " dim"]:
-    return sides > 3 * jnp.maximum(finest, _FINEST)
-
-
-def _split_of(cell: Cell, slot: Any, level: Any, sides: Array, finest: Array) -> Split:
+def _split_of(cell: Cell, slot: Any, level: Any, sides: Array, cube: Cube) -> Split:
     """Across the first of the longest sides that float64 can divide."""
-    axes, lengths = np.arange(len(sides)), jnp.where(divisible(sides, finest), sides, 0.0)
+    axes, lengths = np.arange(len(sides)), jnp.where(cube.can_divide(sides), sides, 0.0)
     axis = jnp.min(jnp.where(lengths == jnp.max(lengths), axes, len(sides) - 1))
     return Split(cell, slot, level, jnp.where(axes == axis, sides / 3, sides), axis)
 
 
-def begin(capacity: int, finest: Float[Array, " dim"]) -> tuple[Partition, Split]:
-    sides = jnp.ones_like(finest)
+def begin(capacity: int, cube: Cube) -> tuple[Partition, Split]:
+    sides = jnp.ones_like(cube.lower)
     whole, rows = Cell(sides / 2, FAILED, False), 2 * capacity  # two trials add three cells
     partition = Partition(
         cells=Table(whole, rows),
@@ -85,7 +80,7 @@ def begin(capacity: int, finest: Float[Array, " dim"]) -> tuple[Partition, Split
         num_cells=1,
         num_levels=1,
     )
-    return partition, _split_of(whole, 0, 0, sides, finest)
+    return partition, _split_of(whole, 0, 0, sides, cube)
 
 
 def thirds(split: Split, below: Array, above: Array) -> Cell:
@@ -98,10 +93,10 @@ def thirds(split: Split, below: Array, above: Array) -> Cell:
     )
 
 
-def divide(partition: Partition, split: Split, parts: Cell, finest: Array) -> Partition:
+def divide(partition: Partition, split: Split, parts: Cell, cube: Cube) -> Partition:
     """Put `parts`, from `thirds`, in the place of the split cell."""
     first, level = partition.num_cells, split.level + 1
-    goes_on = jnp.any(divisible(split.sides, finest))
+    goes_on = jnp.any(cube.can_divide(split.sides))
 
     def push(carry: Any) -> Any:
         links, heap, i = carry
@@ -127,20 +122,20 @@ def level_row(partition: Partition, level: Any) -> Level:
 
 
 def take_lowest(
-    partition: Partition, level: Array, row: Level, finest: Array
+    partition: Partition, level: Array, row: Level, cube: Cube
 ) -> tuple[Partition, Split]:
     sides, lowest = row
     links, rest = heaps.pop(partition.links, lowest)
     partition = partition._replace(
         links=links, levels=partition.levels.put(level, Level(sides, rest))
     )
-    return partition, _split_of(partition.cells.get(lowest.slot), lowest.slot, level, sides, finest)
+    return partition, _split_of(partition.cells.get(lowest.slot), lowest.slot, level, sides, cube)
 
 
 def neighbours(
     partition: Partition, centre: Array, sides: Array
 ) -> tuple[Float[Array, "2*dim dim"], Float[Array, " 2*dim"]]:
-    """Centres and values of the cells at centre ± side along each axis; `FAILED` outside the cube."""
+    """Centres and values of the cells one side away along each axis; `FAILED` outside the cube."""
     dim = len(centre)
     axes = np.repeat(np.arange(dim), 2)
     shifts = jnp.stack([-sides, sides], axis=1).reshape(-1)

@@ -30,7 +30,13 @@ def times(matrix: Array, vector: Array) -> Array:
 
 def products(a: Float[Array, "m k"], b: Float[Array, "n k"]) -> Float[Array, "m n"]:
     """Of each row of `a` with each row of `b`."""
-    return times(a[:, None], b)
+
+    # XLA would hand one large sum to a library.
+    def add_column(k: Array, total: Array) -> Array:
+        left, right = (lax.dynamic_index_in_dim(m.T, k, keepdims=False) for m in (a, b))
+        return total + left[:, None] * right
+
+    return lax.fori_loop(0, a.shape[1], add_column, jnp.zeros((len(a), len(b))))
 
 
 def fit(steps: Float[Array, "points dim"], rises: Float[Array, " points"], hessian: Array) -> Model:

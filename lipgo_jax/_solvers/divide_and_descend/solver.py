@@ -12,9 +12,9 @@ from lipgo_jax._core.solver import AbstractSolver, Setup, Trial
 from lipgo_jax._solvers.direct import heaps
 from lipgo_jax._solvers.divide_and_descend import descent as descents
 from lipgo_jax._solvers.divide_and_descend import partition as partitions
+from lipgo_jax._solvers.divide_and_descend.cube import Cube
 from lipgo_jax._solvers.divide_and_descend.descent import Descent
 from lipgo_jax._solvers.divide_and_descend.partition import FAILED, Cell, Level, Partition, Split
-from lipgo_jax._solvers.resolution import resolution
 
 _CENTRE, _BELOW, _ABOVE, _NOTHING = range(4)  # the trial that a split waits for
 _NEVER = np.inf
@@ -66,8 +66,6 @@ class DivideAndDescend(AbstractSolver):
     full accuracy. It has no accuracy to stop at, so it spends the whole budget.
     """
 
-    _window: ClassVar[float] = 1.0
-    """A round covers this many times N levels, and at least two."""
     _depth: ClassVar[int] = 4
     """A deep round goes this many times N levels further."""
     _deep_share: ClassVar[float] = 0.1
@@ -79,7 +77,7 @@ class DivideAndDescend(AbstractSolver):
     _narrowing: ClassVar[float] = 0.5
 
     def init(self, setup: Setup) -> _State:
-        partition, split = partitions.begin(setup.capacity, _finest(setup))
+        partition, split = partitions.begin(setup.capacity, Cube.of(setup))
         centre = split.cell.centre
         idle = descents.start(centre, FAILED, 1.0, *_no_points(setup), False)
         points = jnp.zeros((self._remembered, setup.dim))
@@ -101,32 +99,29 @@ class DivideAndDescend(AbstractSolver):
         side = jnp.where(state.awaited == _BELOW, -1.0, state.awaited == _ABOVE)
         point = state.split.cell.centre + side * state.split.offset
         point = jnp.where(state.descent.active, state.descent.plan.point, point)
-        return jnp.where(point < 1, setup.lower + (setup.upper - setup.lower) * point, setup.upper)
+        return Cube.of(setup).to_box(point)
 
     def tell(self, setup: Setup, state: _State, trial: Trial) -> _State:
-        point = (trial.x - setup.lower) / (setup.upper - setup.lower)
         value, local = jnp.where(trial.failed, FAILED, trial.value), state.descent.active
         state = state._replace(
             trials=state.trials + 1,
             rough_trials=state.rough_trials + (local & ~state.descent.polishes),
             deep_trials=state.deep_trials + (~local & self._is_deep(setup, state.round)),
         )
-        state = state._replace(record=self._record(setup, state, point, value))
         state = state._replace(
-            descent=when(local, lambda d: descents.learn(d, point, value), state.descent)
+            record=self._record(setup, state, Cube.of(setup).from_box(trial.x), value)
         )
 
         split, awaited = state.split, jnp.where(local, _NOTHING, state.awaited)
         cell = split.cell._replace(value=jnp.where(awaited == _CENTRE, value, split.cell.value))
-        whole = (awaited == _CENTRE) & ~jnp.any(partitions.divisible(1.0, _finest(setup)))
+        whole = (awaited == _CENTRE) & ~jnp.any(Cube.of(setup).can_divide(1.0))
         state = state._replace(
             split=split._replace(cell=cell),
             below=jnp.where(awaited == _BELOW, value, state.below),
             awaited=jnp.where(whole, _NOTHING, state.awaited + ~local),
         )
         state = when(awaited == _ABOVE, lambda s: self._finish_split(setup, s, value), state)
-        due = ~state.descent.active & (state.trials >= state.record.polish_at)
-        return self._descend(setup, state, due)
+        return self._descend(setup, state, value)
 
     def converged(self, setup: Setup, state: _State) -> Array:
         """Only when float64 can divide no cell any further."""
@@ -136,7 +131,8 @@ class DivideAndDescend(AbstractSolver):
         return state.descent.active
 
     def _levels(self, setup: Setup) -> int:
-        return max(2, round(self._window * setup.dim))
+        """How many a round covers, unless it is deep."""
+        return max(2, setup.dim)
 
     def _is_deep(self, setup: Setup, turn: _Round) -> Bool[Array, ""]:
         return turn.level >= turn.top + self._levels(setup)
@@ -158,7 +154,7 @@ class DivideAndDescend(AbstractSolver):
         which = jnp.min(jnp.where(parts.value == jnp.min(parts.value), np.arange(3), 2))
         lowest = jax.tree.map(lambda part: part[which], parts)
         slot = state.partition.num_cells + which
-        partition = partitions.divide(state.partition, split, parts, _finest(setup))
+        partition = partitions.divide(state.partition, split, parts, Cube.of(setup))
 
         def look_around(_: Descent) -> Descent:
             points, values = partitions.neighbours(partition, lowest.centre, split.sides)
@@ -176,7 +172,7 @@ class DivideAndDescend(AbstractSolver):
         found = row.lowest.exists
         partition, split = when(
             found,
-            lambda c: partitions.take_lowest(c[0], turn.level, row, _finest(setup)),
+            lambda c: partitions.take_lowest(c[0], turn.level, row, Cube.of(setup)),
             (state.partition, split),
         )
         awaited = jnp.where(found, _BELOW, _NOTHING)
@@ -187,7 +183,7 @@ class DivideAndDescend(AbstractSolver):
         near = jnp.sum((minima.points - cell.centre) ** 2, axis=1) < jnp.sum(sides**2) / 4
         explained = jnp.any(near & (minima.values <= cell.value))
         affordable = state.rough_trials < self._rough_share * state.trials
-        wanted = (affordable | (cell.value <= state.record.value)) & (self._rough_share > 0)
+        wanted = affordable | (cell.value <= state.record.value)
         return wanted & ~explained & ~cell.descended & jnp.all(sides < 1) & (cell.value < FAILED)
 
     def _next_level(self, setup: Setup, state: _State) -> tuple[_Round, Level]:
@@ -216,14 +212,17 @@ class DivideAndDescend(AbstractSolver):
         start = (state.round, Level(state.split.sides, heaps.EMPTY), True)
         return repeat(lambda carry: carry[2], look, start)[:2]
 
-    def _descend(self, setup: Setup, state: _State, polish: Array) -> _State:
+    def _descend(self, setup: Setup, state: _State, value: Array) -> _State:
         """Plan the next trial of the descent under way, or of a polish that starts now."""
+        polish = ~state.descent.active & (state.trials >= state.record.polish_at)
 
         def advance(carry: Any) -> Any:
             descent, minima, record = carry
             fresh = descents.start(*record[:3], *_no_points(setup), True)
             descent = select(polish, fresh, descent)
-            descent = descents.plan(descent, record.value, _finest(setup), self._narrowing)
+            descent = descents.advance(
+                descent, value, record.value, Cube.of(setup), self._narrowing
+            )
             ended = ~descent.active
             place = ended & (np.arange(self._remembered) == minima.count % self._remembered)
             minima = _Minima(
@@ -242,13 +241,9 @@ class DivideAndDescend(AbstractSolver):
         return state._replace(descent=descent, minima=minima, record=record)
 
 
-def _finest(setup: Setup) -> Float[Array, " dim"]:
-    return resolution(setup) / (setup.upper - setup.lower)
-
-
 def _live(setup: Setup, sides: Array) -> Float[Array, " dim"]:
     """The sides, with 0 for those that float64 cannot divide."""
-    return jnp.where(partitions.divisible(sides, _finest(setup)), sides, 0.0)
+    return jnp.where(Cube.of(setup).can_divide(sides), sides, 0.0)
 
 
 def _no_points(setup: Setup) -> tuple[Array, Array]:
