@@ -43,7 +43,19 @@ def solve(problem=PROBLEM, solver=None, **options):
     return lg.solve(problem, solver or lg.Index(), **{"max_trials": 9} | options)
 
 
+class KeepsAPlainArray(lg.AbstractSolver):
+    def init(self, setup):
+        return jnp.zeros(setup.capacity)
+
+    def ask(self, setup, state):
+        return setup.lower
+
+    def tell(self, setup, state, trial):
+        return state
+
+
 MISTAKES = {
+    "in a Table or a MaxTree": lambda: solve(solver=KeepsAPlainArray()),
     r"lower has shape \(2,\) and upper has shape \(3,\)": lambda: lg.Problem(
         square, [0, 0], [1] * 3
     ),

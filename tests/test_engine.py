@@ -116,6 +116,15 @@ def test_a_function_whose_surroundings_changed_is_not_stale():
         assert lg.solve(problem, lg.Index(), max_trials=200).x == pytest.approx(centre, abs=2e-3)
 
 
+def test_a_fresh_lambda_with_the_same_code_compiles_nothing():
+    def programs_after(centre):
+        problem = lg.Problem(lambda x: jnp.where(x > centre, jnp.sin(x), 1.0).sum(), [0], [1])
+        assert lg.solve(problem, lg.Index(), max_trials=200).x == pytest.approx(centre, abs=0.01)
+        return threads._compiled.cache_info().misses
+
+    assert programs_after(np.array([0.2])) == programs_after(np.array([0.6]))
+
+
 def test_objectives_that_do_not_fit_one_kernel_work():
     matrix = np.array([[2.0, 0.3], [0.3, 1.0]])
 

@@ -44,12 +44,16 @@ def run_batch(
     on_finished: Callable[[int], None] = lambda count: None,
     vector_objective: bool = False,
     keep_states: bool = False,
+    traced_functions: tuple[Any, Any] | None = None,
 ) -> Outcome:
+    """`traced_functions`, from `tracing.trace`, saves milliseconds when calls are many."""
     in_trace = is_traced(batch, solver, stop, jax.device_put(np.True_))
     if in_trace:
         require_float64("A search")
     with float64_mode():
-        functions, constants = tracing.trace(batch[0], vector_objective=vector_objective)
+        functions, constants = traced_functions or tracing.trace(
+            batch[0], vector_objective=vector_objective
+        )
     if is_traced(constants):
         require_float64("A search")
 

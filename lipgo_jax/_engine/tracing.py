@@ -1,7 +1,7 @@
 """Tracing a problem's functions, which checks them and gives the key to compiled programs."""
 
+import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -20,24 +20,35 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_LABELS = ("name", "ctx_mesh")  # parameters of an inner jit that do not change what it computes
 
 
-@dataclass(frozen=True)
 class TracedFunction:
-    """Equal for functions that compute the same, whichever Python objects they were.
+    """One object for all functions that compute the same, whichever Python objects they were.
 
     So a fresh lambda compiles nothing, and a function whose globals changed is never stale.
     """
 
-    fingerprint: tuple[Any, ...]
-    jaxpr: Jaxpr = field(compare=False)
+    jaxpr: Jaxpr
 
     @property
     def size(self) -> int:
-        return self.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
+        return self.jaxpr.outvars[0].aval.size
 
     def __call__(self, constants: list[Any], x: Array, args: Any) -> Float[Array, " size"]:
         return jax.core.eval_jaxpr(self.jaxpr, constants, x, *jax.tree.leaves(args))[0]
+
+
+@functools.lru_cache(maxsize=512)
+def _with_fingerprint(fingerprint: tuple[Any, ...]) -> TracedFunction:
+    return TracedFunction()
+
+
+@functools.lru_cache(maxsize=512)  # JAX reuses the jaxprs of inner jits, so they are read once
+def _intern(jaxpr: Jaxpr, owner: Any) -> TracedFunction:
+    function = _with_fingerprint(_fingerprint(jaxpr, owner))
+    vars(function).setdefault("jaxpr", jaxpr)
+    return function
 
 
 def inner_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
@@ -59,7 +70,7 @@ def _fingerprint(jaxpr: Jaxpr, owner: Any) -> tuple[Any, ...]:
             return tuple(map(describe, thing))
         if isinstance(thing, ClosedJaxpr | Jaxpr):
             constants = describe(getattr(thing, "consts", ()))
-            return _fingerprint(getattr(thing, "jaxpr", thing), owner), constants
+            return _intern(getattr(thing, "jaxpr", thing), owner), constants
         if isinstance(thing, jax.core.Tracer):
             return id(thing)
         if isinstance(thing, np.ndarray | jax.Array):
@@ -78,7 +89,7 @@ def _fingerprint(jaxpr: Jaxpr, owner: Any) -> tuple[Any, ...]:
         (
             equation.primitive.name,
             tuple(map(variable, (*equation.invars, *equation.outvars))),
-            describe([value for name, value in equation.params.items() if name != "name"]),
+            describe([value for name, value in equation.params.items() if name not in _LABELS]),
         )
         for equation in jaxpr.eqns
     )
@@ -117,5 +128,5 @@ def trace(problem: Problem, *, vector_objective: bool) -> tuple[tuple[TracedFunc
     named |= {f"equalities[{i}]": function for i, function in enumerate(problem.equalities)}
     named["objective"] = problem.objective
     closed = [trace_one(name, function) for name, function in named.items()]
-    traced = (TracedFunction(_fingerprint(c.jaxpr, problem._functions), c.jaxpr) for c in closed)
-    return tuple(traced), [list(c.consts) for c in closed]
+    traced = tuple(_intern(one.jaxpr, problem._functions) for one in closed)
+    return traced, [list(c.consts) for c in closed]

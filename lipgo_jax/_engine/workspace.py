@@ -74,7 +74,13 @@ def with_first_capacity(plan: Plan, total_bytes: int = _FIRST_BYTES) -> Plan:
     """It does not depend on `max_trials`, so all budgets share a program."""
     probe = plan.with_capacity(1024)
     rows = total_bytes * probe.capacity // max(blueprint(probe).bytes, 2**15)
-    return plan.with_capacity(max(64, 1 << (rows.bit_length() - 1)))
+    first = plan.with_capacity(max(64, 1 << (rows.bit_length() - 1)))
+    if blueprint(first).shapes().scalars != blueprint(probe).shapes().scalars:
+        raise ValueError(
+            "The solver's state has a plain array whose size depends on setup.capacity. Keep what "
+            "grows with the trials in a Table or a MaxTree, which the engine can enlarge."
+        )
+    return first
 
 
 def capacity_for(max_trials: int) -> int:

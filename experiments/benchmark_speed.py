@@ -1,0 +1,215 @@
+"""Our speed and memory beside NLopt's C++ and iOpt, in one run.
+
+    pip install -e ".[benchmark]" && python experiments/benchmark_speed.py [SECTION ...]
+
+It needs Linux (to pin a process to one core) and a C compiler, and takes about ten minutes. Our
+methods run on JAX's default device. Tables are printed as Markdown; the plot goes to results/speed.
+"""
+
+import argparse
+import functools
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CORES = sorted(os.sched_getaffinity(0))
+CLASSES = [(dim, difficulty) for dim in (2, 3, 4, 5) for difficulty in ("simple", "hard")]
+UNCACHED = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+
+
+@functools.cache
+def measure(case, cores=1, **settings):
+    """Run a function of speed_cases.py in a new process, with no compile cache."""
+    command = [sys.executable, HERE / "speed_cases.py", case, json.dumps(settings)]
+    pin = functools.partial(os.sched_setaffinity, 0, CORES[:cores])
+    output = subprocess.check_output(command, env=UNCACHED, preexec_fn=pin, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def whole_process(*arguments, cache):
+    """Seconds and peak megabytes of `python ARGUMENTS`."""
+    began = time.perf_counter()
+    environment = UNCACHED | {"JAX_COMPILATION_CACHE_DIR": cache}
+    process = subprocess.Popen(
+        [sys.executable, *arguments],
+        env=environment,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"python {' '.join(map(str, arguments))} failed")
+    return time.perf_counter() - began, usage.ru_maxrss / 976.6
+
+
+def row(*cells):
+    print(
+        "|",
+        " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
+
+
+def heading(title, *columns):
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def classes():
+    everywhere = len(CORES)
+    heading(
+        "Index and NLopt's AGS, µs a trial",
+        *("class", "NLopt", "ours", "ratio", "floor", f"NLopt, {everywhere} cores"),
+        *(f"ours, {everywhere} cores", "ratio", "compile, s", "peak MB, NLopt / ours"),
+    )
+    for dim, difficulty in CLASSES:
+        where = {"dim": dim, "difficulty": difficulty}
+        peer, one = measure("nlopt", **where), measure("ours", **where)
+        peers = measure("nlopt", everywhere, threads=everywhere, **where)
+        every = measure("ours", everywhere, **where)
+        row(
+            f"{dim} {difficulty}",
+            *(peer["us"], one["us"], peer["us"] / one["us"], measure("floor", dim=dim)["us"]),
+            *(peers["us"], every["us"], peers["us"] / every["us"], one["compile"]),
+            f"{peer['megabytes']:.0f} / {one['megabytes']:.0f}",
+        )
+
+
+def _beside(peer, name, measured):
+    row(name, measured["us"], peer["us"] / measured["us"], measured["compile"])
+
+
+def methods():
+    columns = ("method", "µs a trial", "times NLopt's AGS", "compile, s")
+    where = {"dim": 4, "difficulty": "simple", "max_trials": 50_000}
+    heading("GKLS, N = 4, simple, one core", *columns)
+    peer = measure("nlopt", **where)
+    _beside(peer, "NLopt AGS", peer)
+    _beside(peer, "NLopt DIRECT", measure("nlopt", method="DIRECT", **where))
+    for method in ("Index", "IndexDual", "IndexLocalTuning", "Diagonal", "Direct", "Covering"):
+        _beside(peer, method, measure("ours", method=method, **where))
+    _beside(peer, "DivideAndDescend", measure("ours", method="DivideAndDescend", **where))
+
+    heading("Constrained GKLS, N = 3, simple, one core", *columns)
+    peer = measure("constrained", method="AGS")
+    _beside(peer, "NLopt AGS", peer)
+    for method in ("Index", "IndexDual", "IndexLocalTuning"):
+        _beside(peer, method, measure("constrained", method=method))
+
+
+def lockstep():
+    heading(
+        "Lockstep, one core", "method", "class", "µs a trial", "times NLopt's AGS", "busy lanes"
+    )
+    others = ("IndexDual", "IndexLocalTuning", "Diagonal", "Direct", "DivideAndDescend")
+    runs = [("Index", 4, "simple"), ("Index", 5, "simple"), ("Index", 3, "hard")]
+    for method, dim, difficulty in runs + [(method, 3, "hard") for method in others]:
+        where = {"dim": dim, "difficulty": difficulty}
+        cap = 10**6 if method == "Index" else 5000
+        ours = measure("ours", method=method, mode="lockstep", max_trials=cap, **where)
+        ratio = measure("nlopt", **where)["us"] / ours["us"]
+        row(method, f"{dim} {difficulty}", ours["us"], ratio, f"{ours['busy']:.0%}")
+
+
+def growth():
+    import matplotlib.pyplot as plt
+
+    budgets = (10**3, 10**4, 10**5, 10**6)
+    heading("µs a trial by trials made", "method", *(f"{n:,}" for n in budgets), "10⁶ / 10⁴")
+    constrained = {"dim": 3, "with_constraints": True}
+    runs = {
+        "Index": {"method": "Index"},
+        "Index, constrained": {"method": "Index", **constrained},
+        "Index, constrained, all pairs": {"method": "Index", "pairs": "all", **constrained},
+        "IndexDual, constrained": {"method": "IndexDual", **constrained},
+        "IndexLocalTuning, constrained": {"method": "IndexLocalTuning", **constrained},
+    } | {name: {"method": name} for name in ("Diagonal", "Direct", "Covering", "DivideAndDescend")}
+    figure, ax = plt.subplots(figsize=(8, 4.2), layout="constrained")
+    for name, settings in runs.items():
+        costs = measure("long_search", budgets=budgets, repeats=2, **settings)["us"]
+        row(name, *costs, costs[3] / costs[1])
+        ax.loglog(budgets, costs, "o-", label=name)
+    peer = measure("nlopt", dim=4, difficulty="simple")["us"]
+    ax.axhline(peer, color="black", ls="--", label="NLopt AGS, class 4 simple")
+    ax.set(xlabel="trials made", ylabel="µs a trial, one core")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "25" else "")
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    Path("results/speed").mkdir(parents=True, exist_ok=True)
+    figure.savefig("results/speed/cost_by_trials.png", dpi=110)
+
+
+def memory():
+    heading("Peak memory of the process", "method", "N", "trials", "MB")
+    for method, dim, trials in [
+        ("Index", 3, 300),
+        ("Index", 5, 7 * 10**6),
+        ("IndexDual", 5, 7 * 10**6),
+        ("Direct", 5, 10**6),
+        ("Diagonal", 5, 10**6),
+        ("Covering", 3, 10**7),
+    ]:
+        constrained = method.startswith("Index")
+        settings = {"method": method, "dim": dim, "with_constraints": constrained}
+        measured = measure("long_search", budgets=(trials,), repeats=1, **settings)
+        name = method + ", constrained" * constrained
+        row(name, dim, f"{measured['trials']:,}", round(measured["megabytes"]))
+
+
+def black_box():
+    heading("A trivial Python objective", "solver", "trials", "µs a trial", "times iOpt")
+    peer = measure("iopt", trials=10**4)
+    row("iOpt", f"{peer['trials']:,}", peer["us"], 1.0)
+    for trials in (10**4, 10**5):
+        ours = measure("black_box", trials=trials)
+        row("minimize, Index", f"{ours['trials']:,}", ours["us"], peer["us"] / ours["us"])
+
+
+def processes():
+    heading("Whole processes, all cores", "command", "seconds", "share of NLopt's time", "peak MB")
+    peer = sum(measure("nlopt", dim=dim, difficulty=d)["seconds"] for dim, d in CLASSES)
+    row("NLopt's AGS on the 800 problems, one core, solving only", peer, 1.0, "")
+    first_solve = (
+        "import jax.numpy as jnp, lipgo_jax as lg;"
+        "problem = lg.Problem(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-1, -1], [2, 2]);"
+        "lg.solve(problem, lg.Index(r=3.0), max_trials=5000)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for config, state in (("gkls_ags", "cold"), ("gkls_ags", "warm"), ("quickstart", "cold")):
+            sweep = [
+                "sweep",
+                HERE.parent / f"configs/{config}.toml",
+                "--out",
+                f"{folder}/{config}-{state}",
+            ]
+            seconds, peak = whole_process("-m", "lipgo_jax", *sweep, cache=f"{folder}/{config}")
+            share = seconds / peer if config == "gkls_ags" else ""
+            row(f"{config}.toml, {state} compile cache", seconds, share, round(peak))
+        seconds, peak = whole_process("-c", first_solve, cache=f"{folder}/first")
+        row("import and a first solve with Index, cold", seconds, "", round(peak))
+
+
+SECTIONS = {
+    f.__name__: f for f in (classes, methods, lockstep, growth, memory, black_box, processes)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - SECTIONS.keys():
+        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    describe = "import jax; print('JAX', jax.__version__, 'on', jax.devices()[0].device_kind)"
+    device = subprocess.check_output([sys.executable, "-c", describe], text=True).strip()
+    print(f"Python {platform.python_version()}, {device}, {len(CORES)} cores")
+    for name in chosen:
+        SECTIONS[name]()

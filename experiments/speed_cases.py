@@ -1,0 +1,154 @@
+"""The measurements of benchmark_speed.py. Each runs in a process of its own, and returns a dict."""
+
+import json
+import math
+import resource
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from peers import nlopt_peer
+
+import lipgo_jax as lg
+from lipgo_jax._engine.batch import run_batch
+from lipgo_jax._engine.kernel import as_one_kernel
+
+CLASSES = json.loads((Path(__file__).parent / "published/nlopt_ags.json").read_text())["classes"]
+CONSTRAINED_RULE = {"radius": 0.02 * math.sqrt(3), "norm": "euclidean"}
+
+
+def timed(work, repeats=3):
+    """`work` returns its trials. The first call compiles; the best of the others counts."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        trials = int(work())
+        seconds.append(time.perf_counter() - began)
+    warm = min(seconds[1:] or seconds)
+    return {
+        "trials": trials,
+        "seconds": warm,
+        "us": warm / trials * 1e6,
+        "compile": seconds[0] - warm,
+    }
+
+
+def standard(dim, difficulty):
+    [settings] = [c for c in CLASSES if (c["dim"], c["difficulty"]) == (dim, difficulty)]
+    return lg.gkls(dim, difficulty), settings["r"], settings["half_width"]
+
+
+def make_solver(method, r, **settings):
+    """With no stop on accuracy, so that the stop rule or the budget ends every search."""
+    if method.startswith("Index"):
+        return getattr(lg, method)(r=r, tol=0, **settings)
+    defaults = {"Diagonal": {"tol": 0}, "Covering": {"lipschitz": 100, "eps": 1e-9}}
+    return getattr(lg, method)(**defaults.get(method, {}) | settings)
+
+
+def ours(dim, difficulty, method="Index", max_trials=10**6, mode="auto", count=100, **settings):
+    problems, r, radius = standard(dim, difficulty)
+    solver, stop = make_solver(method, r, **settings), lg.NearMinimizer(radius)
+    options = {"max_trials": max_trials, "stop": stop, "mode": mode}
+    work = lambda: lg.solve_batch(problems[:count], solver, **options).trials.sum()  # noqa: E731
+    if mode != "lockstep":
+        return timed(work, 4)
+    measured = timed(work, 2)
+    lane_steps = run_batch(problems[:count], solver, **options).lane_steps
+    return measured | {"busy": measured["trials"] / lane_steps}
+
+
+def nlopt(dim, difficulty, method="AGS", max_trials=10**6, count=100, threads=1):
+    problems, r, radius = standard(dim, difficulty)
+    options = {"radius": radius, "max_trials": max_trials, "r": r if method == "AGS" else None}
+    searches = [([nlopt_peer.function(*p.args)], p.minimizer) for p in problems[:count]]
+    return _time_nlopt(searches, options, threads)
+
+
+def _time_nlopt(searches, options, threads=1):
+    nlopt_peer.libraries()
+    with ThreadPoolExecutor(threads) as pool:
+        return timed(lambda: sum(pool.map(lambda s: nlopt_peer.search(*s, **options), searches)), 1)
+
+
+def constrained(method, **settings):
+    """Constrained GKLS, N = 3, simple, with the settings of the paper on dual estimates."""
+    problems = lg.constrained_gkls(3)
+    if method != "AGS":
+        solver = make_solver(method, 4.1, density=10, **settings)
+        options = {"max_trials": 50_000, "stop": lg.NearMinimizer(**CONSTRAINED_RULE)}
+        return timed(lambda: lg.solve_batch(problems, solver, **options).trials.sum())
+    searches, function = [], nlopt_peer.function
+    for problem in problems:
+        objective, first, second, sign, first_level, second_level = problem.args
+        constraints = [function(first, sign, first_level), function(second, 1.0, second_level)]
+        searches.append(([*constraints, function(objective)], problem.minimizer))
+    options = {"radius": CONSTRAINED_RULE["radius"], "euclidean": True, "density": 10}
+    return _time_nlopt(searches, options | {"r": 4.1, "max_trials": 50_000})
+
+
+def floor(dim, trials=10**6):
+    """The curve and the objective alone, each point depending on the last value as in a search."""
+    problem, curve = lg.gkls(dim)[0], lg.Evolvent(dim)
+
+    def trial(_, x):
+        moved = x + 0.618 + 1e-3 * problem.objective(2 * curve(x), *problem.args)
+        return moved - jnp.floor(moved)
+
+    with jax.enable_x64(True):
+        loop = jax.jit(lambda x: as_one_kernel(lambda x: jax.lax.fori_loop(0, trials, trial, x), x))
+        return timed(lambda: trials * (loop(0.5) >= 0).item())
+
+
+def long_search(method, budgets, dim=4, with_constraints=False, repeats=3, **settings):
+    """Microseconds a trial, by budget, with no stop rule. Short searches are timed in batches."""
+    problems = (lg.constrained_gkls if with_constraints else lg.gkls)(dim, "hard")
+    solver, costs = make_solver(method, 6.2, **settings), []
+    for budget in budgets:
+        batch = problems[: max(1, min(100, 10**5 // budget))]
+
+        def work(batch=batch, budget=budget):
+            return lg.solve_batch(batch, solver, max_trials=budget).trials.sum()
+
+        costs.append(timed(work, repeats))
+    return {"us": [cost["us"] for cost in costs], "trials": costs[-1]["trials"]}
+
+
+def _trivial(x):
+    return x[0] * x[0] + x[1] * x[1] - math.cos(9 * x[0])
+
+
+def black_box(trials):
+    options = {"method": lg.Index(r=4, tol=0), "maxfev": trials}
+    return timed(lambda: lg.minimize(_trivial, [(-1, 2)] * 2, **options).nfev, 2)
+
+
+def iopt(trials):
+    from iOpt.problem import Problem
+    from iOpt.solver import Solver
+    from iOpt.solver_parametrs import SolverParameters
+
+    class Trivial(Problem):
+        def __init__(self):
+            super().__init__()
+            self.number_of_float_variables, self.number_of_objectives = 2, 1
+            self.float_variable_names = np.array(["a", "b"])
+            self.lower_bound_of_float_variables = np.full(2, -1.0)
+            self.upper_bound_of_float_variables = np.full(2, 2.0)
+
+        def calculate(self, point, function_value):
+            function_value.value = _trivial(point.float_variables)
+            return function_value
+
+    parameters = SolverParameters(r=4, eps=0, iters_limit=trials)
+    return timed(lambda: Solver(Trivial(), parameters).solve().number_of_global_trials, 2)
+
+
+if __name__ == "__main__":
+    measured = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps(measured | {"megabytes": peak / (1e6 if sys.platform == "darwin" else 976.6)}))
