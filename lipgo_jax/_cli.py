@@ -135,9 +135,9 @@ def _show_entry(name: str, summary: str, defaults: dict[str, Any]) -> None:
         f"{key}\0(required)" if default is inspect.Parameter.empty else f"{key}={default!r}"
         for key, default in defaults.items()
     ]
-    typer.echo(_wrapped(f"{name}: {summary}", 2))
-    if words:
-        typer.echo(_wrapped(", ".join(words), 6).replace("\0", " "))
+    typer.secho(f"  {name}", fg="cyan")
+    typer.echo(_wrapped(summary, 6))
+    typer.echo(_wrapped(", ".join(words) or "no settings", 6).replace("\0", " "))
 
 
 def _wrapped(text: str, indent: int) -> str:

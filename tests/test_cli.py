@@ -43,7 +43,7 @@ def test_a_dry_run_lists_the_work():
 
 def test_list_shows_methods_settings_and_suites():
     output = lipgo("list").stdout
-    assert all(f"  {name}: " in output for name in [*METHODS, *SUITES])
+    assert all(f"  {name}\n" in output for name in [*METHODS, *SUITES])
     assert "evolvent='centre'" in output and "dim (required)" in output
 
 

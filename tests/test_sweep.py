@@ -19,6 +19,7 @@ from sweep_support import lipgo, parts, small_run, write
 import lipgo_jax as lg
 from lipgo_jax._sweep import local
 from lipgo_jax._sweep.own_code import code_digest
+from lipgo_jax._sweep.version import source_digest
 
 
 @pytest.fixture
@@ -285,6 +286,15 @@ def wells(width):
     own_module("my_wells", source.replace("1.0", "2.0"))
     assert lg.sweep(config, tmp_path / "out")["value"].to_list() == [2, 2]
     assert pl.read_parquet(tmp_path / "out" / "results.parquet")["value"].to_list() == [2, 2, 1, 1]
+
+
+def test_an_edit_of_a_built_in_method_changes_the_version(tmp_path):
+    package = shutil.copytree(ROOT / "lipgo_jax", tmp_path / "lipgo_jax")
+    before = source_digest(package)
+    write(package / "_report" / "page.py", "")
+    assert source_digest(package) == before
+    write(package / "_solvers" / "index" / "formulas.py", "")
+    assert source_digest(package) != before
 
 
 def test_the_digest_sees_through_wrappers_and_closures():

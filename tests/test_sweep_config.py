@@ -39,8 +39,9 @@ def listed(config):
         CONFIG.replace("Index", "INDEX").replace("gkls", "Gkls").encode(),
         CONFIG.replace("1_000_000", "1e6").replace("dim = 2", "dim = 2.0").encode(),
         CONFIG.replace("[[run]]", "[run]").encode(),
+        CONFIG.replace(" = ", "\N{NO-BREAK SPACE}= ").encode(),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, saved):
     (tmp_path / "saved.toml").write_bytes(saved)

@@ -97,7 +97,7 @@ def _curve(ax: Axes, axes: list[Any], means: np.ndarray, incomplete: np.ndarray)
     [values] = axes
     numeric = all(map(_is_number, values))
     x = np.array(values, float) if numeric else np.arange(len(values))
-    style = line_style(0) | ({} if numeric else {"linestyle": ""})
+    style: dict[str, Any] = line_style(0) | ({} if numeric else {"linestyle": ""})
     ax.plot(x, means, **style)
     ax.plot(x[~incomplete], means[~incomplete], "o", color=style["color"], markersize=4)
     if incomplete.any():
@@ -148,7 +148,10 @@ def _styles(comparison: Comparison, classes: list[str]) -> dict[str, dict[str, A
     leaders = comparison.leaders(classes, _MOST_COLOURED)
     others = [solver for solver in comparison.ranked(classes) if solver not in leaders]
     grey = others[:: math.ceil(len(others) / _MOST_GREY) or 1]
-    return {solver: line_style(i) for i, solver in enumerate(leaders)} | dict.fromkeys(grey, _GREY)
+    # While the colours suffice, a solver has the same one in every figure.
+    order = list(comparison.family_of) if len(comparison.family_of) <= _MOST_COLOURED else leaders
+    coloured = {solver: line_style(order.index(solver)) for solver in leaders}
+    return coloured | dict.fromkeys(grey, _GREY)
 
 
 def _legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> None:

@@ -39,13 +39,18 @@ def draw_steps(
     finite = {label: np.sort(c[np.isfinite(c)]) for label, c in costs_by_label.items()}
     every = np.concatenate([np.empty(0), *finite.values()])
     low, high = (every.min(), every.max()) if len(every) else (1.0, 1.0)
-    left, right = (low, max(1.15 * high, 2 * low)) if log else (0, 1.03 * high)
+    left, right = (low / 1.05, max(1.15 * high, 2 * low)) if log else (0, 1.03 * high)
     for position, (label, costs) in enumerate(finite.items()):
         shares = 100 * np.arange(len(costs) + 1) / max(len(costs_by_label[label]), 1)
         style = line_style(position) if styles is None else styles[label]
         x, y = np.r_[left, costs, right], np.r_[shares, shares[-1]]
         ax.step(x, y, where="post", label=literal(label), **style)
     ax.set(xscale="log" if log else "linear", xlim=(left, right), ylim=(0, 102))
+    if log and right < 1e5:
+        from matplotlib.ticker import LogFormatter
+
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(LogFormatter())
     ax.set_ylabel("problems solved, %")
     ax.grid(alpha=0.25)
     if legend:

@@ -80,8 +80,9 @@ def _parse(path: Path) -> dict[str, Any]:
         text = _decode(path.read_bytes())
     except OSError as error:
         raise ValueError(f"cannot read the config ({error.strerror}). Give a TOML file.") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         curly = " Write straight quotes, not curly ones." if set(text) & set("“”‘’") else ""
         raise ValueError(f"not valid TOML: {error}.{curly}") from None

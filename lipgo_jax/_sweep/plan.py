@@ -1,7 +1,6 @@
 """From a config to its cells: one solver setting on one set of problems each."""
 
 from collections.abc import Iterator, Mapping
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +18,7 @@ from lipgo_jax._sweep.methods import MethodGrid
 from lipgo_jax._sweep.problem_sets import ProblemGrid, ProblemSet
 from lipgo_jax._sweep.success import Success, choose_success
 from lipgo_jax._sweep.values import digest
-
-VERSION = version("lipgo_jax")
+from lipgo_jax._sweep.version import VERSION
 
 
 class Cell(NamedTuple):
@@ -71,7 +69,7 @@ def _cells(run: Mapping[str, Any], problem_set: ProblemSet, methods: MethodGrid)
     if label is not None and not (isinstance(label, str) and label.strip()):
         raise ValueError(f'label={label!r} is not allowed. Give text, such as "AGS".')
     shared = {
-        "max_trials": as_count("max_trials", run["max_trials"], at_most=2**62),
+        "max_trials": min(as_count("max_trials", run["max_trials"]), 2**62),
         "mode": match_name("mode", run.get("mode", "auto"), MODES),
         "version": VERSION,
     }

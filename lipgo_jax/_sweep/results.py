@@ -30,6 +30,8 @@ _CONTEXT: dict[str, Any] = {"max_trials": pl.Int64} | dict.fromkeys(
     pl.String,
 )
 _FIXED = _PROBLEM | _SOLVER | _CONTEXT
+_STORED = {"key": pl.String, "number": pl.Int64} | _OUTCOME
+_PARTS_A_BLOCK = 32
 _RESERVED = {*_FIXED, *_OUTCOME, "number", "searches", "missing"}
 
 
@@ -69,15 +71,16 @@ def collect(store: Store) -> tuple[pl.DataFrame, dict[str, float]]:
         labels |= {key: label for key, label in record["labels"].items() if key not in labels}
     cells: dict[str, dict[str, Any]] = {}
     seconds: dict[str, float] = {}
-    schema = {"key": pl.String, "number": pl.Int64} | _OUTCOME
-    blocks, pending = [pl.DataFrame(schema=schema)], []
+    blocks = [pl.DataFrame(schema=_STORED)]
+    pending: dict[tuple[int, int], list[dict[str, Any]]] = {}  # by the lengths of their lists
     for part in store.parts():
-        key = part["key"]
+        key, stored = part["key"], part["rows"]
         cells[key], seconds[key] = part["cell"], seconds.get(key, 0) + part["seconds"]
-        pending.append(_rows(key, part["rows"], schema))
-        if len(pending) == 64:  # a small frame takes far more memory than its rows
-            blocks, pending = [*blocks, pl.concat(pending, rechunk=True)], []
-    outcomes = pl.concat(blocks + pending)
+        shape = len(stored["x"][0]), len(stored["evaluations"][0])
+        pending.setdefault(shape, []).append(stored | {"key": [key] * len(stored["number"])})
+        if len(pending[shape]) == _PARTS_A_BLOCK:
+            blocks.append(_block(pending.pop(shape)))
+    outcomes = pl.concat([*blocks, *map(_block, pending.values())])
     ordered = {key: cells[key] for key in [*labels, *cells] if key in cells}
     described = describe(ordered, labels)
     places = {key: place for place, key in enumerate(ordered)}
@@ -103,14 +106,14 @@ def publish(store: Store) -> tuple[pl.DataFrame, dict[str, float]]:
     return rows, seconds
 
 
-def _rows(key: str, columns: dict[str, list[Any]], schema: dict[str, Any]) -> pl.DataFrame:
-    def series(name: str) -> pl.Series:
-        if isinstance(schema[name], pl.List):  # far quicker from an array than from lists
-            return pl.Series(name, np.array(columns[name])).cast(schema[name])
-        return pl.Series(name, columns[name], schema[name])
+def _block(parts: list[dict[str, list[Any]]]) -> pl.DataFrame:
+    def series(name: str, dtype: Any) -> pl.Series:
+        values = [value for part in parts for value in part[name]]
+        if isinstance(dtype, pl.List):  # far quicker from an array than from lists
+            return pl.Series(name, np.array(values)).cast(dtype)
+        return pl.Series(name, values, dtype)
 
-    columns = columns | {"key": [key] * len(columns["number"])}
-    return pl.DataFrame([series(name) for name in schema])
+    return pl.DataFrame([series(*column) for column in _STORED.items()])
 
 
 def _text(value: Any) -> str | None:

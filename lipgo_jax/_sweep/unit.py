@@ -12,8 +12,9 @@ import numpy as np
 
 from lipgo_jax._core.solution import Status
 from lipgo_jax._engine.batch import run_batch
-from lipgo_jax._sweep.plan import VERSION, Cell, shape_of
+from lipgo_jax._sweep.plan import Cell, shape_of
 from lipgo_jax._sweep.problem_sets import build
+from lipgo_jax._sweep.version import VERSION
 
 Part = dict[str, Any]
 """What a unit gives and the folder stores: see docs/sweeps.md."""
