@@ -36,7 +36,7 @@ class State(NamedTuple):
 class AbstractIndex(AbstractSolver):
     """The scheme of Strongin and Markin. A subclass supplies the estimate M and the level z*."""
 
-    r: Any = eqx.field(default=4.0, converter=as_setting)
+    r: Any = eqx.field(default=4.5, converter=as_setting)
     tol: float = eqx.field(default=1e-4, converter=as_setting)
     density: int | None = eqx.field(default=None, static=True)
     evolvent: str = eqx.field(default="centre", static=True, kw_only=True)

@@ -16,6 +16,10 @@ from lipgo_jax._solvers.index.base import State
 from lipgo_jax._solvers.index.formulas import Interval, of_index
 from lipgo_jax._solvers.index.global_estimate import AbstractGlobalEstimate
 
+# By (23) the two characteristics are equal where the record's interval sets μ. This margin gives
+# such a tie to r, as step 6 does, whatever the rounding.
+_TIE = 1e-13
+
 
 class IndexDual(AbstractGlobalEstimate):
     """`Index` with a second, smaller reliability that refines good regions sooner (IA-DL).
@@ -27,6 +31,7 @@ class IndexDual(AbstractGlobalEstimate):
             or halfway from 1 to `r` if that is less.
     """
 
+    r: Any = eqx.field(default=6.0, converter=as_setting)
     r_local: Any = eqx.field(default=None, converter=as_setting, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -66,8 +71,7 @@ class IndexDual(AbstractGlobalEstimate):
         rho = of_index(((1 - 1 / r) / (1 - 1 / r_local)) ** 2, interval.top_index)
         wide = self._characteristic(setup, state, interval, scale)
         local = self._characteristic(setup, state, interval, scale * (r / r_local))
-        distinct = of_index(r_local < r, interval.top_index)  # else rounding would decide
-        return wide, jnp.where(interval.uniform & distinct, rho * local, -jnp.inf)
+        return wide, jnp.where(interval.uniform, rho * local - _TIE * interval.width, -jnp.inf)
 
     def _key(self, setup: Setup, state: State, interval: Interval) -> Array:
         return jnp.maximum(*self._characteristics(setup, state, interval))

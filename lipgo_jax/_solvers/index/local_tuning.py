@@ -32,7 +32,6 @@ class _Estimates(NamedTuple):
     z_star: Float[Array, ""]  # (17)
     before: Interval  # the two that adjoin the chosen interval
     after: Interval
-    changes: Any
 
 
 def _beside(interval: Interval, **fields: Any) -> Interval:
@@ -40,8 +39,16 @@ def _beside(interval: Interval, **fields: Any) -> Interval:
 
 
 class IndexLocalTuning(AbstractIndex):
-    """The index algorithm with an estimate of the Hölder constant for each interval."""
+    """The index algorithm with an estimate of the Hölder constant for each interval.
 
+    It refines a minimum much sooner than `Index`, and so needs a larger `r` to be as reliable.
+    The other settings are `Index`'s, without `reserve`.
+
+    Attributes:
+        xi: The least estimate. By default 10⁻⁸ times the function's steepest slope so far.
+    """
+
+    r: Any = eqx.field(default=7.0, converter=as_setting)
     xi: float | None = eqx.field(default=None, converter=as_setting, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -52,7 +59,7 @@ class IndexLocalTuning(AbstractIndex):
         whole = whole._replace(surroundings=_Surroundings(0, 0.0, 0.0))
         widths = Maxima(setup.num_functions, setup.capacity)
         floor = jnp.full(setup.num_functions, 1.0 if self.xi is None else self.xi, float)
-        return whole, _Estimates(widths, floor, jnp.full((), jnp.inf, float), whole, whole, 0)
+        return whole, _Estimates(widths, floor, jnp.full((), jnp.inf, float), whole, whole)
 
     def _absorb(
         self,
@@ -88,16 +95,10 @@ class IndexLocalTuning(AbstractIndex):
             widths=widths,
             floor=floor,
             z_star=trial.best_value,
-            changes=old.changes + jnp.any(widths.top != old.widths.top),
         )
         outdated = mu_rose | (trial.best_value < old.z_star) | jnp.any(widths.top != old.widths.top)
         state = self._store(setup, state._replace(estimates=estimates), slots, rows)
         return state._replace(tree=state.tree.invalidate(outdated))
-
-    def conclude(self, setup, state):
-        from lipgo_jax._core.solver import Conclusion
-
-        return Conclusion(lower_bound=state.estimates.changes)
 
     def _estimate(self, state: State, interval: Interval) -> Float[Array, ""]:
         """M of (19)."""

@@ -1,0 +1,79 @@
+"""The penalty method of Sergeyev, Pugliese and Famularo, Section 4."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lipgo_jax._api.solve import solve
+from lipgo_jax._core.checks import UsageError, as_count, as_setting, check_numbers, is_traced
+from lipgo_jax._core.control import replace
+from lipgo_jax._core.penalty import penalize, violation
+from lipgo_jax._core.precision import float64_mode
+from lipgo_jax._core.problem import Problem, is_batch
+from lipgo_jax._core.solution import Solution, Status
+from lipgo_jax._core.solver import AbstractSolver
+
+
+class PenaltyOutcome(NamedTuple):
+    solution: Solution
+    """The last round's, with the value, violation and evaluations of the original problem."""
+    coefficient: float
+    total_trials: int
+    """Of all rounds."""
+
+
+def solve_with_penalty(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    *,
+    max_trials: int,
+    step: float = 0.1,
+    max_rounds: int = 100,
+    tolerance: float = 0.0,
+    history: bool = False,
+) -> PenaltyOutcome:
+    """Solve `penalize(problem, P)` for P = step, 2·step, … until the best trial is feasible.
+
+    Each round is a new search of up to `max_trials` trials. A violation of at most `tolerance`
+    counts as feasible. If `max_rounds` do not suffice, the status is `NO_FEASIBLE_POINT`.
+    """
+    step, tolerance = as_setting(step), as_setting(tolerance)
+    check_numbers("step", step, above=0)
+    check_numbers("tolerance", tolerance, at_least=0)
+    rounds, total = as_count("max_rounds", max_rounds), 0
+    if not isinstance(problem, Problem) or is_batch(problem):
+        raise UsageError("problem is not a single Problem. Give one, such as batch[0].")
+    if problem.equalities and not tolerance:
+        raise ValueError("No trial meets an equality exactly. Give a tolerance above 0.")
+
+    for count in range(1, rounds + 1):
+        coefficient = float(f"{count * step:.15g}")  # 0.3, and not 0.30000000000000004
+        penalized = penalize(problem, coefficient)
+        found = solve(penalized, solver, max_trials=max_trials, history=history)
+        if is_traced(found):
+            raise UsageError("solve_with_penalty cannot run inside jit or vmap. Use penalize.")
+        total += int(found.trials)
+        solution = _in_terms_of(problem, found, tolerance)
+        if solution.status != Status.NO_FEASIBLE_POINT:
+            break
+    return PenaltyOutcome(solution, coefficient, total)
+
+
+def _in_terms_of(problem: Problem, found: Solution, tolerance: float) -> Solution:
+    count = len(problem.constraints) + len(problem.equalities) + 1
+    slope_seen = np.r_[np.zeros(count - 1), found.slope_seen]
+    found = replace(found, evaluations=found.evaluations.repeat(count), slope_seen=slope_seen)
+    if found.status == Status.NO_FINITE_VALUE:
+        return found
+    with float64_mode():
+        x = jnp.asarray(found.x)
+        amount = np.float64(violation(problem._functions, x, *problem.args))
+        # Without a violation there is no penalty, and the trial's own value stands.
+        value = np.asarray(problem.objective(x, *problem.args)).item() if amount else found.value
+    feasible = amount <= tolerance
+    keeps_status = feasible or found.status in (Status.OUT_OF_MEMORY, Status.CONSTANT_TOO_SMALL)
+    status = found.status if keeps_status else Status.NO_FEASIBLE_POINT
+    return replace(
+        found, value=np.float64(value), violation=amount, feasible=feasible, status=status
+    )

@@ -1,0 +1,168 @@
+"""The index methods against a plain version written from the papers, and on the engine."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import plain_index
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from support import compiled_text, table_copies
+
+import lipgo_jax as lg
+
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+def wave(position, xp):
+    def function(x, terms):
+        frequency, phase, level, size = terms[position]
+        ripple = xp.sin(frequency * x[0] + phase) * xp.cos(frequency * x[-1] / 2 - phase)
+        return size * (ripple + 0.3 * xp.sum(x**2) - level)
+
+    return function
+
+
+WAVES = [wave(position, jnp) for position in range(3)]
+
+
+def random_problem(seed, dim, constraints):
+    """A `Problem`, and its functions in NumPy."""
+    terms = np.random.default_rng(seed).uniform([3, 0, 0.1, 0.5], [9, 6, 0.7, 5], (3, 4))
+    box = [-1.0] * dim, [1.3] * dim
+    problem = lg.Problem(WAVES[constraints], *box, constraints=WAVES[:constraints], args=(terms,))
+    return problem, [lambda x, i=i: wave(i, np)(x, terms) for i in range(constraints + 1)]
+
+
+THREE_R = (3.1, 4.3, 3.7)
+FULL = [
+    lg.Index(r=THREE_R, tol=4e-3, reserve=0.01, pairs="all"),
+    lg.IndexDual(r=THREE_R, r_local=(1.4, 2.1, 1.7), tol=4e-3, reserve=0.005, start="ends"),
+    lg.IndexLocalTuning(r=THREE_R, tol=4e-3, xi=1e-8, pairs="all"),
+]
+CASES = [
+    *((solver, 2, 2) for solver in FULL),
+    (lg.Index(r=3.3, tol=1e-4, start="ends"), 1, 1),
+    (lg.IndexDual(r=3.3, r_local=1.6, tol=1e-4), 1, 0),
+    (lg.IndexLocalTuning(r=3.3, tol=1e-4, xi=0.3, start="ends"), 1, 0),
+    (lg.Index(r=3.3, tol=2e-2, pairs="all"), 3, 0),
+]
+
+
+def label(value):
+    return type(value).__name__ if isinstance(value, lg.AbstractSolver) else None
+
+
+@pytest.mark.parametrize(("solver", "dim", "constraints"), CASES, ids=label)
+@settings(max_examples=8, phases=[Phase.generate])
+@given(SEEDS)
+def test_same_trials_as_the_plain_version(solver, dim, constraints, seed):
+    problem, functions = random_problem(seed, dim, constraints)
+    solution = lg.solve(problem, solver, max_trials=150, history=True)
+    box = problem.lower, problem.upper
+    x, index, local = plain_index.search(functions, *box, solver, 150, solution.history.x)
+    np.testing.assert_allclose(solution.history.x, x, rtol=0, atol=1e-9)
+    assert solution.history.index.tolist() == index.tolist()
+    assert solution.history.local.tolist() == local.tolist()
+    assert solution.evaluations.tolist() == [(index > i).sum() for i in range(constraints + 1)]
+    assert (solution.status == lg.Status.BUDGET_SPENT) == (solution.feasible and len(x) == 150)
+
+
+@pytest.mark.parametrize("solver", FULL, ids=label)
+def test_lockstep_makes_the_same_trials_and_no_mode_copies_a_table(solver):
+    batch = lg.stack(random_problem(seed, 2, 2)[0] for seed in range(5))
+    options = {"max_trials": 400, "history": True, "workers": 1}
+    alone = lg.solve_batch(batch, solver, mode="threads", **options)
+    together = lg.solve_batch(batch, solver, mode="lockstep", **options)
+    np.testing.assert_array_equal(together.history.x, alone.history.x)
+    np.testing.assert_array_equal(together.history.local, alone.history.local)
+    for mode in ("threads", "lockstep"):
+        assert not table_copies(compiled_text(batch[0], solver, mode))
+
+
+def undefined_where_violated(position):
+    def function(x, terms, hide):
+        violated = jnp.array([WAVES[i](x, terms) > 0 for i in range(position)], bool).any()
+        return jnp.where(hide & violated, jnp.nan, WAVES[position](x, terms))
+
+    return function
+
+
+def test_a_nan_beyond_the_violated_constraint_changes_nothing():
+    problem, _ = random_problem(1, 2, 2)
+    *constraints, objective = map(undefined_where_violated, range(3))
+    box = problem.lower, problem.upper
+    both = [
+        lg.Problem(objective, *box, constraints=constraints, args=(*problem.args, hide))
+        for hide in (False, True)
+    ]
+    defined, partial = lg.solve_batch(both, max_trials=500, history=True, workers=1)
+    assert set(defined.history.index) == {1, 2, 3}
+    assert partial.failures == 0
+    np.testing.assert_array_equal(partial.history.x, defined.history.x)
+    np.testing.assert_array_equal(partial.history.value, defined.history.value)
+
+
+@pytest.mark.parametrize("solver", FULL, ids=label)
+def test_without_a_feasible_trial_the_least_violating_is_returned(solver):
+    problem, _ = random_problem(2, 2, 2)
+    terms = problem.args[0].copy()
+    terms[1, 2] = -2  # the second constraint holds nowhere
+    problem = lg.Problem(WAVES[2], [-1] * 2, [1] * 2, constraints=WAVES[:2], args=(terms,))
+    solution = lg.solve(problem, solver, max_trials=300, history=True)
+    violations = np.where(solution.history.index == 2, solution.history.value, np.inf)
+    assert solution.status == lg.Status.NO_FEASIBLE_POINT
+    assert not solution.feasible
+    assert solution.evaluations[-1] == 0
+    assert solution.x.tolist() == solution.history.x[violations.argmin()].tolist()
+
+
+@pytest.mark.parametrize("solver", [*FULL[:2], dataclasses.replace(FULL[2], xi=None)], ids=label)
+def test_the_size_of_the_objective_does_not_matter(solver):
+    problem, _ = random_problem(3, 2, 2)
+    histories = []
+    for factor in (1.0, 2.0**600, 2.0**-600):
+        terms = problem.args[0].copy()
+        terms[2, 3] *= factor
+        scaled = lg.Problem(WAVES[2], [-1] * 2, [1] * 2, constraints=WAVES[:2], args=(terms,))
+        histories.append(lg.solve(scaled, solver, max_trials=300, history=True).history)
+    assert (histories[0].index == 3).sum() > 20
+    for history in histories[1:]:
+        np.testing.assert_array_equal(history.x, histories[0].x)
+
+
+def test_many_constraints_each_with_its_own_estimate():
+    angles = np.linspace(0, 2 * np.pi, 10, endpoint=False) + 0.1
+    sides = [lambda x, a=a: (1 + a) * (np.cos(a) * x[0] + np.sin(a) * x[1] - 0.6) for a in angles]
+    functions = [*sides, lambda x: x[0] + 0.37 * x[1] ** 2]
+    solver = lg.Index(r=np.linspace(2.5, 4, 11), tol=4e-3, reserve=0.01)
+    problem = lg.Problem(functions[-1], [-1, -1], [1, 1], constraints=sides)
+    history = lg.solve(problem, solver, max_trials=150, history=True).history
+    x, index, _ = plain_index.search(functions, [-1, -1], [1, 1], solver, 150, history.x)
+    assert len(set(index)) > 8
+    np.testing.assert_allclose(history.x, x, rtol=0, atol=1e-9)
+
+
+def solve_plain(solver, **options):
+    return lg.solve(lg.Problem(jnp.sum, [0], [1], **options), solver, max_trials=5)
+
+
+MISTAKES = {
+    "r_local=1.0.*above 1": lambda: lg.IndexDual(r_local=1),
+    "r_local=3.0 is above r=2.0": lambda: lg.IndexDual(r=2, r_local=3),
+    "r has 2 entries and r_local has 3": lambda: lg.IndexDual(r=[3, 3], r_local=[2, 2, 2]),
+    "r_local has 2 entries": lambda: solve_plain(lg.IndexDual(r_local=[2, 2])),
+    "reserve=-0.1": lambda: lg.IndexDual(reserve=-0.1),
+    "xi=0.0.*above 0": lambda: lg.IndexLocalTuning(xi=0),
+    "no setting 'reserve'": lambda: lg.IndexLocalTuning(reserve=0.1),
+    "Did you mean 'neighbours'": lambda: lg.Index(pairs="neighbors"),
+    "cannot handle equalities.*Covering": lambda: solve_plain(lg.Index(), equalities=[jnp.sum]),
+    "cannot handle integers.*Covering": lambda: solve_plain(lg.IndexLocalTuning(), integers=[0]),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_bad_settings_are_named(message):
+    with pytest.raises(ValueError, match=message):
+        MISTAKES[message]()
