@@ -278,13 +278,12 @@ def test_memory_follows_the_live_boxes():
     assert rows < trials / 5
 
 
-def test_an_upper_bound_saves_memory():
-    args = (np.full((3, 2), 0.313), np.zeros(3), np.full(3, 60.0), 1.0)
-    problem = lg.Problem(wells, [0, 0], [1, 1], args=args, minimum=0)
-    plain = rows_used(problem, lg.Covering(60, 0.05, local_search=False))
-    cut = rows_used(problem, lg.Covering(60, 0.05, local_search=False, upper_bound=problem.minimum))
+def test_an_upper_bound_saves_memory_while_there_is_no_record():
+    problem = lg.Problem(lambda x: x[0], [0, 0], [1, 1], equalities=[lambda x: x[1] - 0.3])
+    plain = rows_used(problem, lg.Covering(1, 1e-6, local_search=False))
+    cut = rows_used(problem, lg.Covering(1, 1e-6, local_search=False, upper_bound=0))
     assert cut[0] <= plain[0]
-    assert cut[1] < plain[1]
+    assert cut[1] < plain[1] / 2
 
 
 @seeded
