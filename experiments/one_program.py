@@ -12,7 +12,7 @@ def _switch(functions, x, number):
 
 
 def sharing_functions(problems):
-    """The same problems, given by name. Shorter lists of constraints are not padded."""
+    """The same problems by name. Those with as many variables and constraints share a program."""
     groups = {}
     for name, problem in problems.items():
         groups.setdefault((problem.dim, len(problem.constraints)), {})[name] = problem

@@ -8,5 +8,5 @@ from lipgo_jax._core.solver import Setup
 
 
 def resolution(setup: Setup) -> Float[Array, " dim"]:
-    """For each axis, a distance at which computed points are sure to differ, anywhere in the box."""
+    """For each axis, a distance at which computed points differ, anywhere in the box."""
     return 2 * np.finfo(float).eps * jnp.maximum(jnp.abs(setup.lower), jnp.abs(setup.upper))

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.numpy import cos, exp, log, pi, sin
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from lipgo_jax._core.problem import Problem
 
-_Function = Callable[[Array], Array]
+_Function = Callable[[Array], ArrayLike]
 _FIVE = range(1, 6)
 
 

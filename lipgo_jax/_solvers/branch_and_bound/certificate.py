@@ -56,5 +56,6 @@ def survey(
 
     zeros = jnp.zeros_like(constants.lipschitz)
     first = jnp.where(started, 0, END)
-    start = (first, zeros, whole.left.values, whole.left, whole.right, jnp.inf, zeros)
-    return repeat(lambda carry: carry[0] != END, visit, start)[-2:]
+    start: Any = (first, zeros, whole.left.values, whole.left, whole.right, jnp.inf, zeros)
+    *_, bound, slopes = repeat(lambda carry: carry[0] != END, visit, start)
+    return bound, slopes

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from lipgo_jax._core.control import select
 
 ROUNDING = 16 * np.finfo(float).eps
-"""A value g(x) is trusted to within ROUNDING · (|g(x)| + K · the largest |x| of the box)."""
+"""The allowance for rounding in a value g(x), relative to |g(x)| + K · the box's largest |x|."""
 
 
 class Constants(NamedTuple):

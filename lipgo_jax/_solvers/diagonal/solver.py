@@ -58,7 +58,7 @@ class Diagonal(AbstractSolver):
     slopes are zero. The search ends when the chosen diagonal is at most `tol` times the box's.
     """
 
-    r: float = eqx.field(default=1.3, converter=as_setting)
+    r: float = eqx.field(default=3.0, converter=as_setting)
     c: float = eqx.field(default=10.0, converter=as_setting)
     tol: float = eqx.field(default=1e-3, converter=as_setting)
     xi: float | None = eqx.field(default=None, converter=as_setting)
@@ -192,7 +192,7 @@ class Diagonal(AbstractSolver):
         offset = jnp.fmin(cell.f_a, cell.f_b) + jnp.fmax(cell.f_a, cell.f_b)
         offset = jnp.where(jnp.isnan(offset), jnp.maximum(2 * state.worst_value, _UNRANKED), offset)
         live = jnp.any(cell.divisible(setup))
-        d, offset = select(live, (cell.diagonal(setup), offset), (0.0, jnp.inf))
+        d, offset = jnp.where(live, cell.diagonal(setup), 0.0), jnp.where(live, offset, jnp.inf)
         if self.estimate == "global":
             return [d], offset
         return [

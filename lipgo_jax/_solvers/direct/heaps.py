@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from lipgo_jax._core.control import repeat, select
 from lipgo_jax._core.table import Table
 
-_NONE = -1
+_NONE: Any = -1
 
 
 class Root(NamedTuple):

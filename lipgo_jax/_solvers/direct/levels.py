@@ -58,7 +58,7 @@ def next_on_hull(
         slope = jnp.min(slopes)
         order = jnp.where(slope > 0, numbers, -numbers)
         number = jnp.abs(jnp.max(jnp.where(slopes == slope, order, -(2**31))))
-        better = (slope < least) | ((slope == least) & (0 < slope) & (slope < jnp.inf))
+        better = (slope < least) | ((slope == least) & (slope > 0) & (slope < jnp.inf))
         least, found = select(
             better, (slope, HullPoint(number, levels.get(number))), (least, found)
         )

@@ -164,7 +164,7 @@ class Direct(AbstractSolver):
             ]:
                 boxes = boxes.put(slot, _Box(centre, step, longest, value), where=wanted)
                 key = jnp.where(jnp.isnan(value), stand_in, value)
-                links, heap = heaps.push(links, heap, slot, key, where=wanted & jnp.any(longest))
+                links, heap = heaps.push(links, heap, slot, key, where=jnp.any(longest & wanted))
             size = self._size(sides, jnp.sum(uncut)) * (parent.step / _SIDE)
             state = state._replace(
                 boxes=boxes,
