@@ -69,6 +69,9 @@ def sweep(
             terminal.show_work(job.listing())
         stored = job.searches - job.missing
         typer.echo(f"{job.searches:,} searches: {stored:,} stored, {job.missing:,} to run.")
+        if job.missing and job.other_versions:
+            others = ", ".join(job.other_versions)
+            typer.echo(f"Results of another lipgo_jax ({others}) are kept, but not reused.")
         if dry_run or out is None:
             return
         finished = job.run(workers, scheduler, progress=True)

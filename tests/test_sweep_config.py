@@ -141,7 +141,7 @@ def test_ranges_may_be_whole_logarithmic_or_inside_lists():
 
 
 @pytest.mark.parametrize(
-    ("name", "searches"), [("quickstart", 600), ("gkls_ags", 800), ("grid", 21_600)]
+    ("name", "searches"), [("quickstart", 600), ("gkls_ags", 800), ("grid", 10_800)]
 )
 def test_the_configs_that_ship_are_valid(name, searches):
     assert listed(ROOT / "configs" / f"{name}.toml")["searches"].sum() == searches

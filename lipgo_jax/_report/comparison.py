@@ -93,7 +93,7 @@ class Comparison:
         return [(titles, list(self.entries[titles[0]])) for titles in classes.values()]
 
     def ranked(self, classes: Iterable[str]) -> list[str]:
-        """The solvers, best first: by the share solved, and then by the mean trials of those."""
+        """The solvers, best first: by the problems solved, and then by the mean trials of those."""
         pooled = defaultdict(list)
         for title in classes:
             for solver, entry in self.entries[title].items():
@@ -112,7 +112,7 @@ class Comparison:
 def merit(costs: np.ndarray) -> tuple[float, float]:
     """Lower is better."""
     solved = np.isfinite(costs)
-    return -solved.mean(), costs[solved].mean() if solved.any() else np.inf
+    return -solved.sum(), costs[solved].mean() if solved.any() else np.inf
 
 
 def varying(cells: list[Cell]) -> list[str]:

@@ -27,6 +27,10 @@ def literal(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def _short_number(x: float, position: float) -> str:
+    return f"{x / 1e6:g}M" if x >= 1e6 else f"{x / 1e3:g}k" if x >= 1e3 else f"{x:g}"
+
+
 def draw_steps(
     ax: "Axes",
     costs_by_label: Mapping[str, np.ndarray],
@@ -46,11 +50,13 @@ def draw_steps(
         x, y = np.r_[left, costs, right], np.r_[shares, shares[-1]]
         ax.step(x, y, where="post", label=literal(label), **style)
     ax.set(xscale="log" if log else "linear", xlim=(left, right), ylim=(0, 102))
-    if log and right < 1e5:
-        from matplotlib.ticker import LogFormatter
+    if log:
+        from matplotlib.ticker import LogLocator, NullLocator
 
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(LogFormatter())
+        steps = (1, 2, 5) if right < 50 * left else (1,)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.xaxis.set_major_formatter(_short_number)
     ax.set_ylabel("problems solved, %")
     ax.grid(alpha=0.25)
     if legend:

@@ -15,6 +15,7 @@ from lipgo_jax._sweep.plan import make_plan, title_of
 from lipgo_jax._sweep.store import Store
 from lipgo_jax._sweep.unit import Unit, environment, split
 from lipgo_jax._sweep.values import spell
+from lipgo_jax._sweep.version import VERSION
 
 _FAILURES_SHOWN = 10
 
@@ -57,6 +58,7 @@ class Job:
         self._missing = [Unit(cell, missing[cell.key]) for cell in self._cells]
         self.searches = sum(len(cell.problems.numbers) for cell in self._cells)
         self.missing = sum(map(len, missing.values()))
+        self.other_versions = sorted(self._store.versions() - {VERSION}) if self._store else []
 
     def listing(self) -> pl.DataFrame:
         """A row for each cell, with the number of its `searches` and of those `missing`."""

@@ -10,12 +10,12 @@ from lipgo_jax._core.checks import as_count
 from lipgo_jax._core.precision import float64_mode
 from lipgo_jax._core.problem import stack
 from lipgo_jax._core.solver import AbstractSolver
-from lipgo_jax._engine import tracing, workspace
+from lipgo_jax._engine import workspace
 from lipgo_jax._engine.task import plan_jobs
 from lipgo_jax._sweep import grid
 from lipgo_jax._sweep.config import Config, located, match_name
 from lipgo_jax._sweep.methods import MethodGrid
-from lipgo_jax._sweep.problem_sets import ProblemGrid, ProblemSet
+from lipgo_jax._sweep.problem_sets import ProblemGrid, ProblemSet, traced_functions
 from lipgo_jax._sweep.success import Success, choose_success
 from lipgo_jax._sweep.values import digest
 from lipgo_jax._sweep.version import VERSION
@@ -100,12 +100,11 @@ def shape_of(solver: AbstractSolver) -> Any:
 
 def _try_out(cell: Cell) -> None:
     """Let the solver refuse the problem now, before any work. The engine keeps what is traced."""
-    example = cell.problems.example()
-    batch = stack([example])
+    batch = stack([cell.problems.example()])
     stop = cell.success.rule_for(batch)[0] if cell.success.ends_search else None
     try:
         with float64_mode():
-            functions, _ = tracing.trace(example, vector_objective=False)
+            functions, _ = traced_functions(cell.problems.recipe, cell.problems.batch)
             for plan, _, _ in plan_jobs(batch, functions, cell.solver, stop, 1, False):
                 workspace.with_first_capacity(plan)
     except ValueError:

@@ -13,6 +13,7 @@ import numpy as np
 from lipgo_jax._core.checks import as_count
 from lipgo_jax._core.precision import float64_mode
 from lipgo_jax._core.problem import Problem, is_batch, stack
+from lipgo_jax._engine import tracing
 from lipgo_jax._suites.catalog import SUITES, Suite
 from lipgo_jax._suites.named import PROBLEMS
 from lipgo_jax._sweep import grid, own_code
@@ -134,6 +135,13 @@ def build(recipe: Recipe) -> list[Problem]:
         return [stack(listed)]
     except ValueError:
         return [entry if is_batch(entry) else stack([entry]) for entry in listed]
+
+
+@functools.lru_cache(maxsize=64)
+def traced_functions(recipe: Recipe, batch: int) -> tuple[Any, Any]:
+    """Tracing would otherwise be most of a short unit's time outside the solver."""
+    with float64_mode():
+        return tracing.trace(build(recipe)[batch][0], vector_objective=False)
 
 
 def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:

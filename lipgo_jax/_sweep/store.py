@@ -58,6 +58,9 @@ class Store:
                 if part and {"key", "cell", "rows"} <= part.keys():
                     yield part
 
+    def versions(self) -> set[str]:
+        return {record["environment"]["lipgo_jax"] for record in self.records()}
+
     def records(self) -> list[dict[str, Any]]:
         """Of the sweeps into this folder, the latest first."""
         found = filter(None, map(_read, self.folder.glob("sweeps/*.json")))

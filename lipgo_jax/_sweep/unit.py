@@ -13,7 +13,7 @@ import numpy as np
 from lipgo_jax._core.solution import Status
 from lipgo_jax._engine.batch import run_batch
 from lipgo_jax._sweep.plan import Cell, shape_of
-from lipgo_jax._sweep.problem_sets import build
+from lipgo_jax._sweep.problem_sets import build, traced_functions
 from lipgo_jax._sweep.version import VERSION
 
 Part = dict[str, Any]
@@ -31,8 +31,10 @@ class Unit(NamedTuple):
 
 @functools.cache
 def environment() -> dict[str, str]:
-    packages = {name: version(name) for name in ("lipgo_jax", "jax", "jaxlib", "equinox", "numpy")}
-    return packages | {
+    packages = {name: version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
+    return {
+        "lipgo_jax": VERSION,
+        **packages,
         "python": platform.python_version(),
         "system": f"{platform.system()} {platform.machine()}",
         "device": jax.local_devices()[0].device_kind,
@@ -92,6 +94,7 @@ def run_unit(
             mode=cell.description["mode"],
             workers=workers,
             on_finished=on_finished,
+            traced_functions=traced_functions(cell.problems.recipe, cell.problems.batch),
         ).solutions
         columns = {
             "number": numbers[places].tolist(),
