@@ -1,6 +1,7 @@
 """What the engine promises whatever the method."""
 
 import _thread
+import gc
 import subprocess
 import sys
 import threading
@@ -69,6 +70,16 @@ def test_history_holds_every_trial(expected):
     assert np.flatnonzero(near).tolist() == [solution.trials - 1]
     assert solution.value == history.value.min()
     assert np.isnan(expected.history.value[0, expected.trials[0] :]).all()
+
+
+def test_finished_searches_leave_no_arrays_behind(expected):
+    def arrays_after_a_search():
+        lg.solve(PROBLEMS[0], SOLVER, **OPTIONS)
+        lg.minimize(lambda x: x[0], [(0, 1)], method=SOLVER, maxfev=3)
+        gc.collect()
+        return len(jax.live_arrays())
+
+    assert arrays_after_a_search() == arrays_after_a_search()
 
 
 def test_value_below_ends_at_the_first_such_trial():

@@ -1,6 +1,5 @@
 """Loops and branches that keep tables in place, for one search alone and in lockstep."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,17 +9,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from lipgo_jax._core import lanes
+from lipgo_jax._core.immutable import replace as replace
 from lipgo_jax._core.table import is_table
 
 State = TypeVar("State")
-
-
-def replace(module: State, **fields: Any) -> State:
-    """A copy of an `equinox.Module` with other values in some fields."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
 
 
 def select(condition: ArrayLike, if_true: State, if_false: State) -> State:

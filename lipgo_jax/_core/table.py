@@ -1,6 +1,5 @@
 """The container for everything that grows with the trials."""
 
-import copy
 from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Int64
 
 from lipgo_jax._core import lanes
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.layout import Layout
 
 Row = TypeVar("Row")
@@ -82,9 +82,7 @@ class Table(eqx.Module, Generic[Row]):
         )
 
     def _holding(self, words: Any) -> Self:
-        table = copy.copy(self)
-        object.__setattr__(table, "words", words)
-        return table
+        return replace(self, words=words)
 
     def _enlarged(self, factor: int) -> Self:
         return self._holding(jnp.pad(self.words, ((0, self.capacity * (factor - 1)), (0, 0))))
