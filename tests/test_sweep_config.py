@@ -118,6 +118,11 @@ def test_a_huge_grid_is_refused_without_being_built(axes, limit):
         listed(small_run(solver=axes))
 
 
+def test_a_list_of_tables_is_pointed_to_several_runs():
+    with pytest.raises(ValueError, match=r"solver is a list of tables.*\[\[run]]"):
+        listed(small_run() | {"solver": [{"method": "Index"}, {"method": "Direct"}]})
+
+
 def test_too_many_searches_are_refused():
     problems = lg.stack([lg.Problem(sum, [0], [1])] * 200)
     with pytest.raises(ValueError, match="limit is 10,000,000"):

@@ -14,7 +14,7 @@ from lipgo_jax._suites.constrained_gkls import constrained_gkls
 from lipgo_jax._suites.gkls import CLASSES, gkls
 from lipgo_jax._suites.grishagin import grishagin
 from lipgo_jax._suites.index_problems import shifted_annuli
-from lipgo_jax._suites.named import named_lipschitz, named_problem
+from lipgo_jax._suites.named import LIPSCHITZ, named_lipschitz, named_problem
 
 
 class NearInEachCoordinate(StopRule):
@@ -51,6 +51,8 @@ def _named(name: str, penalty: float | None = None) -> Problem:
 
 def known_lipschitz(name: str, penalty: float | None = None) -> float | tuple[float, ...]:
     """Valid constants for a problem of the suite "named"."""
+    if name not in LIPSCHITZ:
+        raise ValueError(f"No Lipschitz constants are known for {name!r}. Give them as numbers.")
     *constraints, objective = constants = named_lipschitz(name)
     return constants if penalty is None else objective + penalty * max(constraints, default=0.0)
 

@@ -72,6 +72,11 @@ def read_config(config: Any) -> Config:
             check_keys(run, RUN_KEYS)
             for key in {"problems", "max_trials"} - run.keys():
                 raise ValueError(f"{key} is missing. A run needs at least, say, {_EXAMPLE}.")
+            for key in ("problems", "solver"):
+                if isinstance(run.get(key), list) and any(isinstance(e, Mapping) for e in run[key]):
+                    raise ValueError(
+                        f"{key} is a list of tables. Write a [[run]] for each of them."
+                    )
     return Config(list(runs), folder)
 
 
