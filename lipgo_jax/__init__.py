@@ -1,44 +1,76 @@
 """Deterministic Lipschitz global optimization on JAX."""
 
-import importlib
-from typing import Any
+from lipgo_jax._api.covering import minimax, pareto, solve_system, solve_with_rising_constants
+from lipgo_jax._api.minimize import minimize
+from lipgo_jax._api.penalty import solve_with_penalty
+from lipgo_jax._api.search import Search
+from lipgo_jax._api.solve import solve, solve_batch
+from lipgo_jax._core.evolvent import Evolvent
+from lipgo_jax._core.max_tree import MaxTree
+from lipgo_jax._core.penalty import penalize
+from lipgo_jax._core.problem import Problem, stack
+from lipgo_jax._core.solution import History, Solution, Status
+from lipgo_jax._core.solver import AbstractSolver, Setup, Trial
+from lipgo_jax._core.stop import NearMinimizer, ValueBelow
+from lipgo_jax._core.table import Table
+from lipgo_jax._report.front import plot_front
+from lipgo_jax._report.own_problem import plot_progress, plot_trials
+from lipgo_jax._solvers.branch_and_bound import IndexBranchAndBound, Piyavskii
+from lipgo_jax._solvers.covering.solver import Covering
+from lipgo_jax._solvers.diagonal import Diagonal
+from lipgo_jax._solvers.direct import Direct
+from lipgo_jax._solvers.divide_and_descend import DivideAndDescend
+from lipgo_jax._solvers.index.dual import IndexDual
+from lipgo_jax._solvers.index.global_estimate import Index
+from lipgo_jax._solvers.index.local_tuning import IndexLocalTuning
+from lipgo_jax._suites.constrained_gkls import constrained_gkls
+from lipgo_jax._suites.gkls import gkls
+from lipgo_jax._suites.grishagin import grishagin
+from lipgo_jax._suites.index_problems import shifted_annuli
+from lipgo_jax._suites.named import named_lipschitz, named_problem
+from lipgo_jax._sweep.api import sweep
 
-_HOMES = {
-    "_api.solve": "solve solve_batch",
-    "_api.search": "Search",
-    "_api.minimize": "minimize",
-    "_api.penalty": "solve_with_penalty",
-    "_api.covering": "pareto solve_system minimax solve_with_rising_constants",
-    "_core.evolvent": "Evolvent",
-    "_core.max_tree": "MaxTree",
-    "_core.penalty": "penalize",
-    "_core.problem": "Problem stack",
-    "_core.solution": "History Solution Status",
-    "_core.solver": "AbstractSolver Setup Trial",
-    "_core.stop": "NearMinimizer ValueBelow",
-    "_core.table": "Table",
-    "_report.front": "plot_front",
-    "_report.own_problem": "plot_progress plot_trials",
-    "_solvers.index.global_estimate": "Index",
-    "_solvers.index.dual": "IndexDual",
-    "_solvers.index.local_tuning": "IndexLocalTuning",
-    "_solvers.diagonal": "Diagonal",
-    "_solvers.divide_and_descend": "DivideAndDescend",
-    "_solvers.direct": "Direct",
-    "_solvers.branch_and_bound": "IndexBranchAndBound Piyavskii",
-    "_solvers.covering.solver": "Covering",
-    "_suites.gkls": "gkls",
-    "_suites.grishagin": "grishagin",
-    "_suites.constrained_gkls": "constrained_gkls",
-    "_suites.index_problems": "shifted_annuli",
-    "_suites.named": "named_problem named_lipschitz",
-    "_sweep.api": "sweep",
-}
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_HOME_OF)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'lipgo_jax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"lipgo_jax.{_HOME_OF[name]}"), name)
+__all__ = [
+    "AbstractSolver",
+    "Covering",
+    "Diagonal",
+    "Direct",
+    "DivideAndDescend",
+    "Evolvent",
+    "History",
+    "Index",
+    "IndexBranchAndBound",
+    "IndexDual",
+    "IndexLocalTuning",
+    "MaxTree",
+    "NearMinimizer",
+    "Piyavskii",
+    "Problem",
+    "Search",
+    "Setup",
+    "Solution",
+    "Status",
+    "Table",
+    "Trial",
+    "ValueBelow",
+    "constrained_gkls",
+    "gkls",
+    "grishagin",
+    "minimax",
+    "minimize",
+    "named_lipschitz",
+    "named_problem",
+    "pareto",
+    "penalize",
+    "plot_front",
+    "plot_progress",
+    "plot_trials",
+    "shifted_annuli",
+    "solve",
+    "solve_batch",
+    "solve_system",
+    "solve_with_penalty",
+    "solve_with_rising_constants",
+    "stack",
+    "sweep",
+]

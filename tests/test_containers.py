@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lipgo_jax as lg
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.maxima import Maxima
 
 KEYS = st.sampled_from([-np.inf, -1e300, -1.5, -0.0, 0.0, 1e-300, 2.0, np.inf, np.nan])

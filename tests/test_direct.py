@@ -127,7 +127,7 @@ def test_all_tied_boxes_are_split():
 @both_variants
 @pytest.mark.parametrize("seed", range(5))
 def test_against_scipy(locally_biased, seed):
-    """SciPy 1.17 also splits boxes above the convex hull. With that change, the plain one agrees."""
+    """SciPy 1.17 also splits boxes above the convex hull, which the plain version can do too."""
     problem, f = random_waves(seed)
     theirs = scipys_trials(f, locally_biased, 0, 60)
     versions = [plain_trials(f, 3, locally_biased, 0, len(theirs), c) for c in (False, True)]

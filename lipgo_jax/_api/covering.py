@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike
 
 from lipgo_jax._api.solve import solve
 from lipgo_jax._core.checks import UsageError, as_count, is_traced
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.precision import float64_mode
-from lipgo_jax._core.problem import Function, Problem, as_box, is_batch, stack
+from lipgo_jax._core.problem import Function, Problem, as_box, is_batch, rounded_box, stack
 from lipgo_jax._core.solution import Solution, Status
 from lipgo_jax._engine.batch import run_batch
 from lipgo_jax._solvers.covering.minimax import MinimaxCovering
@@ -45,7 +45,7 @@ def pareto(problem: Problem, solver: Covering, *, max_trials: int) -> Solution:
         keep_states=True,
     )
     _check_untraced("pareto", outcome.solutions)
-    solution, (lower, upper) = outcome.solutions[0], _rounded_box(problem)
+    solution, (lower, upper) = outcome.solutions[0], rounded_box(problem)
     if np.any(free := lower < upper):
         values, members = outcome.states[0].front.archive.on_host()
         x = np.tile(lower, (len(values), 1))
@@ -173,7 +173,7 @@ def solve_with_rising_constants(
     solver = Covering(lipschitz=np.finfo(float).tiny) if solver is None else solver
     _check_solver(name, solver)
     _check_problem(name, problem)
-    budget, (lower, upper) = as_count("max_trials", max_trials), _rounded_box(problem)
+    budget, (lower, upper) = as_count("max_trials", max_trials), rounded_box(problem)
     free = lower < upper
     # With a smaller constant the first trial covers the box, and the round shows nothing.
     least = solver.eps / np.max(upper - lower) if free.any() else 1.0
@@ -226,12 +226,6 @@ def _zero(x: Array, *args: Any) -> float:
 
 def _settings(solver: Covering) -> dict[str, Any]:
     return {field.name: getattr(solver, field.name) for field in dataclasses.fields(Covering)}
-
-
-def _rounded_box(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    whole = np.isin(np.arange(problem.dim), problem.integers)
-    lower, upper = problem.lower, problem.upper
-    return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
 
 
 def _as_side(name: str, box: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from lipgo_jax._api.progress import progress_bar
 from lipgo_jax._api.scipy_forms import read_bounds, read_constraints
 from lipgo_jax._api.search import Search, as_number, describe_problem
 from lipgo_jax._core.checks import UsageError, as_count, suggest
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.problem import Problem
 from lipgo_jax._core.solution import Solution, Status
 from lipgo_jax._core.solver import AbstractSolver

@@ -16,7 +16,7 @@ from lipgo_jax._api import checkpoint
 from lipgo_jax._api.checkpoint import PaidTrial, Saved
 from lipgo_jax._api.solve import choose_solver
 from lipgo_jax._core.checks import UsageError, as_count
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.problem import Problem
 from lipgo_jax._core.solution import Solution, Status
 from lipgo_jax._core.solver import AbstractSolver

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from lipgo_jax._core import lanes
-from lipgo_jax._core.immutable import replace as replace
 from lipgo_jax._core.table import is_table
 
 State = TypeVar("State")

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from lipgo_jax._core.control import repeat, replace
+from lipgo_jax._core.control import repeat
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.table import BLOCK, Row, Table
 
 SLOT_BITS = 28

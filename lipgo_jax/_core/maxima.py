@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from lipgo_jax._core.control import repeat, replace
+from lipgo_jax._core.control import repeat
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.max_tree import TreeTable
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from lipgo_jax._core.checks import UsageError, as_setting, check_numbers, is_traced
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.problem import Problem, _Functions, is_batch
 
 

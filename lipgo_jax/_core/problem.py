@@ -200,6 +200,16 @@ def is_batch(problem: Problem) -> bool:
     return problem.lower.ndim == 2
 
 
+def rounded_box(problem: Problem) -> tuple[Any, Any]:
+    """The bounds, with those of integer variables moved inwards to whole numbers."""
+    lower, upper = problem.lower, problem.upper
+    if not problem.integers:
+        return lower, upper
+    xp: Any = jnp if is_traced(lower, upper) else np
+    whole = np.isin(np.arange(problem.dim), problem.integers)
+    return xp.where(whole, xp.ceil(lower), lower), xp.where(whole, xp.floor(upper), upper)
+
+
 def map_arrays(function: Callable[[Any], Any], problem: Problem) -> Problem:
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, problem)
 

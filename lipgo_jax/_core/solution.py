@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lipgo_jax._core.checks import UsageError, is_traced
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 
 
 class Status(enum.IntEnum):

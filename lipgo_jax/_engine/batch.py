@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lipgo_jax._core.checks import is_traced
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.precision import float64_mode, require_float64
 from lipgo_jax._core.problem import Problem
 from lipgo_jax._core.solution import History, Solution

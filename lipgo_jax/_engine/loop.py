@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lipgo_jax._core import lanes
-from lipgo_jax._core.control import repeat, replace, select, when
+from lipgo_jax._core.control import repeat, select, when
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.solution import History, Solution, Status
 from lipgo_jax._core.solver import HEADROOM
 from lipgo_jax._core.table import Table

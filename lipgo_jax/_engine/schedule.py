@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Int64
 
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.precision import float64_mode
 from lipgo_jax._core.solution import History, Status
 from lipgo_jax._engine.task import Plan

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lipgo_jax._core.control import replace, when
+from lipgo_jax._core.control import when
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.precision import float64_mode
 from lipgo_jax._core.problem import Problem, stack
 from lipgo_jax._core.solution import Solution

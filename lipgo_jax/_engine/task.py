@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from lipgo_jax._core.checks import is_traced
 from lipgo_jax._core.layout import Layout
-from lipgo_jax._core.problem import Problem
+from lipgo_jax._core.problem import Problem, rounded_box
 from lipgo_jax._core.solver import AbstractSolver, Setup
 from lipgo_jax._core.stop import StopRule
 from lipgo_jax._engine.single_point import SinglePoint
@@ -91,13 +91,7 @@ def plan_jobs(
 ) -> Iterator[tuple[Plan, Int[np.ndarray, " group"], Int[np.ndarray, "group width"]]]:
     """For each pattern of fixed variables: the plan, its problems' places, and their jobs."""
     xp: Any = jnp if is_traced(batch, solver, stop) else np
-    lower, upper = batch.lower, batch.upper
-    if batch.integers:
-        whole = np.isin(np.arange(batch.dim), batch.integers)
-        lower, upper = (
-            xp.where(whole, xp.ceil(lower), lower),
-            xp.where(whole, xp.floor(upper), upper),
-        )
+    lower, upper = rounded_box(batch)
     is_free = np.ones(lower.shape, bool) if is_traced(lower, upper) else np.asarray(lower < upper)
     args = jax.tree.leaves(eqx.filter(batch.args, eqx.is_array))
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lipgo_jax._core.control import replace, select
+from lipgo_jax._core.control import select
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.max_tree import MAX_CAPACITY
 from lipgo_jax._core.solution import History, Solution
 from lipgo_jax._engine import loop

@@ -1,21 +1,24 @@
 """The methods by name."""
 
-import contextlib
-import importlib
-
 from lipgo_jax._core.solver import AbstractSolver
+from lipgo_jax._solvers.branch_and_bound import IndexBranchAndBound, Piyavskii
+from lipgo_jax._solvers.covering.solver import Covering
+from lipgo_jax._solvers.diagonal import Diagonal
+from lipgo_jax._solvers.direct import Direct
+from lipgo_jax._solvers.divide_and_descend import DivideAndDescend
+from lipgo_jax._solvers.index.dual import IndexDual
+from lipgo_jax._solvers.index.global_estimate import Index
+from lipgo_jax._solvers.index.local_tuning import IndexLocalTuning
 
-METHODS: dict[str, type[AbstractSolver]] = {}
-for _home, _name in [
-    ("index.global_estimate", "Index"),
-    ("index.dual", "IndexDual"),
-    ("index.local_tuning", "IndexLocalTuning"),
-    ("diagonal", "Diagonal"),
-    ("divide_and_descend", "DivideAndDescend"),
-    ("direct", "Direct"),
-    ("branch_and_bound", "IndexBranchAndBound"),
-    ("branch_and_bound", "Piyavskii"),
-    ("covering.solver", "Covering"),
-]:
-    with contextlib.suppress(ImportError, AttributeError):
-        METHODS[_name] = getattr(importlib.import_module(f"lipgo_jax._solvers.{_home}"), _name)
+_SOLVERS: tuple[type[AbstractSolver], ...] = (
+    DivideAndDescend,
+    Index,
+    IndexDual,
+    IndexLocalTuning,
+    Diagonal,
+    Direct,
+    IndexBranchAndBound,
+    Piyavskii,
+    Covering,
+)
+METHODS = {solver.__name__: solver for solver in _SOLVERS}

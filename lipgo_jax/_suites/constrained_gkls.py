@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lipgo_jax._core.checks import UsageError, as_count, check_choice
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.precision import float64_mode
 from lipgo_jax._core.problem import Problem, _Functions
 from lipgo_jax._suites.gkls import FUNCTIONS, Surface, gkls

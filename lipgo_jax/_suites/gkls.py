@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from lipgo_jax._core.checks import as_count, as_setting, check_choice, check_numbers
-from lipgo_jax._core.control import replace
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.precision import rounded
 from lipgo_jax._core.problem import Problem, as_box
 from lipgo_jax._suites.gkls_generator import EPSILON, Landscapes, generate

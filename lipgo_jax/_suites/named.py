@@ -1,18 +1,16 @@
 """The papers' own problems, by name."""
 
-import importlib
-import importlib.util
-from collections.abc import Callable
-
 from lipgo_jax._core.checks import check_choice
 from lipgo_jax._core.problem import Problem
+from lipgo_jax._suites import covering_problems, diagonal_problems, ibba_problems, index_problems
 
-PROBLEMS: dict[str, Callable[[], Problem]] = {}
-LIPSCHITZ: dict[str, tuple[float, ...]] = {}
-for _paper in ("index", "diagonal", "ibba", "covering"):
-    if importlib.util.find_spec(_name := f"lipgo_jax._suites.{_paper}_problems"):
-        PROBLEMS |= importlib.import_module(_name).PROBLEMS
-        LIPSCHITZ |= getattr(importlib.import_module(_name), "LIPSCHITZ", {})
+PROBLEMS = (
+    index_problems.PROBLEMS
+    | diagonal_problems.PROBLEMS
+    | ibba_problems.PROBLEMS
+    | covering_problems.PROBLEMS
+)
+LIPSCHITZ = ibba_problems.LIPSCHITZ | covering_problems.LIPSCHITZ
 
 
 def named_problem(name: str) -> Problem:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from lipgo_jax._core.control import repeat, replace, select
+from lipgo_jax._core.control import repeat, select
+from lipgo_jax._core.immutable import replace
 from lipgo_jax._core.max_tree import TreeTable
 
 _MATCHES_A_PIECE = 256

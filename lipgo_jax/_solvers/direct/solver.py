@@ -152,19 +152,16 @@ class Direct(AbstractSolver):
             step, longest = select(last, (next_step, next_longest), (parent.step, uncut))
             offset = jnp.where(axis, parent.step, 0.0)
             boxes, links = state.boxes, state.links
-            for slot, centre, value, wanted in [
-                (state.num_boxes, parent.centre + offset, jnp.sum(split.above, where=axis), True),
-                (
-                    state.num_boxes + 1,
-                    parent.centre - offset,
-                    jnp.sum(split.below, where=axis),
-                    True,
-                ),
-                (split.slot, parent.centre, parent.value, last),
-            ]:
+            above, below = (jnp.sum(side, where=axis) for side in (split.above, split.below))
+            thirds: list[tuple[Any, ...]] = [
+                (state.num_boxes, parent.centre + offset, above, True),
+                (state.num_boxes + 1, parent.centre - offset, below, True),
+                (split.slot, parent.centre, parent.value, last),  # only when no cut is left
+            ]
+            for slot, centre, value, wanted in thirds:
                 boxes = boxes.put(slot, _Box(centre, step, longest, value), where=wanted)
                 key = jnp.where(jnp.isnan(value), stand_in, value)
-                links, heap = heaps.push(links, heap, slot, key, where=jnp.any(longest & wanted))
+                links, heap = heaps.push(links, heap, slot, key, where=wanted & jnp.any(longest))
             size = self._size(sides, jnp.sum(uncut)) * (parent.step / _SIDE)
             state = state._replace(
                 boxes=boxes,
