@@ -128,6 +128,7 @@ def black_box(trials):
 
 
 def iopt(trials):
+    np.infty = np.inf  # iOpt still uses this name from NumPy 1
     from iOpt.problem import Problem
     from iOpt.solver import Solver
     from iOpt.solver_parametrs import SolverParameters
@@ -144,7 +145,7 @@ def iopt(trials):
             function_value.value = _trivial(point.float_variables)
             return function_value
 
-    parameters = SolverParameters(r=4, eps=0, iters_limit=trials)
+    parameters = SolverParameters(r=4, eps=1e-300, iters_limit=trials)
     return timed(lambda: Solver(Trivial(), parameters).solve().number_of_global_trials, 2)
 
 

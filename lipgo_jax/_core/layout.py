@@ -51,6 +51,7 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             end = start + math.prod(shape)
+            words: Any
             if isinstance(rows, np.ndarray):
                 words = rows[..., start:end]
             else:

@@ -44,6 +44,9 @@ def _winner(a: _Entry, b: _Entry, b_exists: Any = True) -> _Entry:
 class TreeTable(Table[Row]):
     """The nodes of a binary tree, level by level: node i has the children 2i and 2i + 1."""
 
+    def __init__(self, example: Row, leaves: int):
+        super().__init__(example, 2 * leaves)
+
     @property
     def leaves(self) -> int:
         """The number of leaves, which is also the node of the first one."""
@@ -73,7 +76,7 @@ class MaxTree(eqx.Module):
 
     def __init__(self, capacity: int):
         self.count = jnp.asarray(0, int)
-        self._nodes = TreeTable(_Entry(0, 0), 2 * max(BLOCK, 1 << (capacity - 1).bit_length()))
+        self._nodes = TreeTable(_Entry(0, 0), max(BLOCK, 1 << (capacity - 1).bit_length()))
         self._root = _entry(jnp.asarray(0, int), jnp.asarray(-jnp.inf, float), None)
         self._refreshed = jnp.asarray(MAX_CAPACITY, int)
 

@@ -25,7 +25,7 @@ class Maxima(eqx.Module):
     def __init__(self, columns: int, capacity: int):
         self.top = jnp.full(columns, -jnp.inf, float)
         self.count = jnp.asarray(0, int)
-        self._nodes = TreeTable(self.top, 2 * capacity)
+        self._nodes = TreeTable(self.top, capacity)
 
     def set(self, slot: ArrayLike, row: Float[Array, " columns"] | Sequence[Any]) -> Self:
         """Replace a slot's row, or add one at `count`. It must hold no NaN."""

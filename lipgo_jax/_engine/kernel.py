@@ -8,7 +8,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from lipgo_jax._engine.tracing import inner_jaxprs
+from lipgo_jax._engine.tracing import inner_jaxprs, size_of
 
 # What XLA can emit inside a kernel. Matrix products, solves, sorts, scatters and callbacks are
 # calls into its runtime, and fail to compile there.
@@ -31,7 +31,7 @@ _plain = ContextVar("without_kernels", default=False)
 
 def _fits(equation: JaxprEqn) -> bool:
     name, operands = equation.primitive.name, equation.invars
-    if name.startswith("reduce_") and operands[0].aval.size >= _LONG_REDUCTION:
+    if name.startswith("reduce_") and size_of(operands[0]) >= _LONG_REDUCTION:
         return False
     return name in _FITTING
 

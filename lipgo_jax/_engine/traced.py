@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from lipgo_jax._core.control import select
 from lipgo_jax._core.immutable import replace
@@ -16,7 +16,7 @@ from lipgo_jax._engine.task import Plan, Task
 from lipgo_jax._engine.workspace import capacity_for
 
 
-def run(plan: Plan, jobs: Array, constants: Any, max_trials: int) -> Solution:
+def run(plan: Plan, jobs: ArrayLike, constants: Any, max_trials: int) -> Solution:
     """The solutions of all jobs, one after another."""
     if capacity_for(max_trials) > MAX_CAPACITY:
         raise ValueError(

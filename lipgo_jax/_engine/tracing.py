@@ -23,6 +23,10 @@ _NOT_TRACEABLE = (
 _LABELS = ("name", "ctx_mesh")  # parameters of an inner jit that do not change what it computes
 
 
+def size_of(variable: Any) -> int:
+    return variable.aval.size
+
+
 class TracedFunction:
     """One object for all functions that compute the same, whichever Python objects they were.
 
@@ -33,7 +37,7 @@ class TracedFunction:
 
     @property
     def size(self) -> int:
-        return self.jaxpr.outvars[0].aval.size
+        return size_of(self.jaxpr.outvars[0])
 
     def __call__(self, constants: list[Any], x: Array, args: Any) -> Float[Array, " size"]:
         return jax.core.eval_jaxpr(self.jaxpr, constants, x, *jax.tree.leaves(args))[0]
@@ -58,7 +62,11 @@ def inner_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
         for parameter in equation.params.values():
             for entry in parameter if isinstance(parameter, tuple) else (parameter,):
                 if isinstance(entry, ClosedJaxpr | Jaxpr):
-                    yield from inner_jaxprs(getattr(entry, "jaxpr", entry))
+                    yield from inner_jaxprs(_opened(entry))
+
+
+def _opened(jaxpr: Any) -> Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def _fingerprint(jaxpr: Jaxpr, owner: Any) -> tuple[Any, ...]:
@@ -70,7 +78,7 @@ def _fingerprint(jaxpr: Jaxpr, owner: Any) -> tuple[Any, ...]:
             return tuple(map(describe, thing))
         if isinstance(thing, ClosedJaxpr | Jaxpr):
             constants = describe(getattr(thing, "consts", ()))
-            return _intern(getattr(thing, "jaxpr", thing), owner), constants
+            return _intern(_opened(thing), owner), constants
         if isinstance(thing, jax.core.Tracer):
             return id(thing)
         if isinstance(thing, np.ndarray | jax.Array):

@@ -42,6 +42,7 @@ class Blueprint:
 
         row = jax.ShapeDtypeStruct((plan.job_layout.width,), jnp.int64)
         lane, solution = jax.eval_shape(sketch, row)
+        self._structure: Any
         self._nodes, self._structure = jax.tree.flatten(lane, is_leaf=is_table)
         self._scalars = Layout.of([node for node in self._nodes if not is_table(node)])
         self.solution = Layout.of(solution)

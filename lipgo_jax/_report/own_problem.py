@@ -78,6 +78,7 @@ def plot_trials(result: Any, problem: Problem | None = None, ax: "Axes | None" =
     elif dim == 2:
         _draw_estimate(ax, history, feasible)
     # In one variable, trials with no value of the objective sit on the bottom edge.
+    style: dict[str, Any]
     for chosen, label, style in (
         (feasible, "feasible", {"marker": ".", "color": "tab:blue"}),
         (~feasible & ~failed, "infeasible", {"marker": ".", "color": "0.55"}),
@@ -88,7 +89,7 @@ def plot_trials(result: Any, problem: Problem | None = None, ax: "Axes | None" =
         if dim == 1 and chosen is not feasible:
             y, style = np.full(len(x), 0.02), style | {"transform": ax.get_xaxis_transform()}
         if len(x):
-            ax.plot(x[:, 0], y, ls="", ms=4, label=f"{label} ({len(x)})", **style)  # type: ignore[arg-type]
+            ax.plot(x[:, 0], y, ls="", ms=4, label=f"{label} ({len(x)})", **style)
     if solution.feasible:
         ax.plot(*[*solution.x, solution.value][:2], "*", color="tab:red", ms=13, label="best")
     ax.set(xlabel="$x_1$", ylabel="$x_2$" if dim == 2 else "value")

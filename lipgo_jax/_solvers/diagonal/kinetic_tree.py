@@ -85,7 +85,7 @@ class KineticTree(eqx.Module):
     def __init__(self, families: int, capacity: int):
         node = (_unopposed(Line(0.0, 0.0, 0)),) * families
         self.count = jnp.asarray(0, int)
-        self._nodes = TreeTable(node, 2 * capacity)  # type: ignore[arg-type]
+        self._nodes = TreeTable(node, capacity)
         self._walk = _Walk(0, 0, node, True, 0)
 
     @property

@@ -140,7 +140,7 @@ def neighbours(
     axes = np.repeat(np.arange(dim), 2)
     shifts = jnp.stack([-sides, sides], axis=1).reshape(-1)
 
-    def one_down(slot: Array, axis: Array, shift: Array) -> Int[Array, ""]:
+    def one_down(slot: Array, axis: Any, shift: Array) -> Int[Array, ""]:
         fork = partition.forks.get(slot)
         along = centre[fork.axis] + jnp.where(fork.axis == axis, shift, 0.0) - fork.middle
         third = jnp.where(along < -fork.step / 2, 1, jnp.where(along > fork.step / 2, 2, 0))

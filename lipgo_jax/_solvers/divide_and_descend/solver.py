@@ -218,7 +218,9 @@ class DivideAndDescend(AbstractSolver):
 
         def advance(carry: Any) -> Any:
             descent, minima, record = carry
-            fresh = descents.start(*record[:3], *_no_points(setup), True)
+            fresh = descents.start(
+                record.point, record.value, record.radius, *_no_points(setup), True
+            )
             descent = select(polish, fresh, descent)
             descent = descents.advance(
                 descent, value, record.value, Cube.of(setup), self._narrowing

@@ -76,13 +76,9 @@ class IndexLocalTuning(AbstractIndex):
         before = chosen.surroundings.previous, _beside(old.before, slope_after=left.slope)
         after = chosen.following, _beside(old.after, previous=new_slot, slope_before=right.slope)
         # At an end of [0, 1] a half is stored twice instead.
-        slots, rows = zip(
-            (slot, left),
-            (new_slot, right),
-            select(slot > 0, before, (slot, left)),
-            select(chosen.following > 0, after, (new_slot, right)),
-            strict=True,
-        )
+        before = select(slot > 0, before, (slot, left))
+        after = select(chosen.following > 0, after, (new_slot, right))
+        slots, rows = [slot, new_slot, before[0], after[0]], [left, right, before[1], after[1]]
 
         widths, floor = old.widths, old.floor
         for place, half in zip(slots[:2], halves, strict=True):
@@ -91,11 +87,7 @@ class IndexLocalTuning(AbstractIndex):
             size = jnp.where(state.mu > 0, state.mu, jnp.abs(trial.value))
             relative = jnp.maximum(_RELATIVE_FLOOR * size, 1e-300)
             floor = jnp.where(is_index(trial.index, count), relative, floor)
-        estimates = old._replace(
-            widths=widths,
-            floor=floor,
-            z_star=trial.best_value,
-        )
+        estimates = old._replace(widths=widths, floor=floor, z_star=trial.best_value)
         outdated = mu_rose | (trial.best_value < old.z_star) | jnp.any(widths.top != old.widths.top)
         state = self._store(setup, state._replace(estimates=estimates), slots, rows)
         return state._replace(tree=state.tree.invalidate(outdated))
