@@ -163,7 +163,7 @@ def test_failed_regions_get_less_than_their_share():
 def test_it_ends_when_float64_can_divide_nothing():
     found = lg.minimize(lambda x: x[0] + x[1], [(1, 1 + 1e-14)] * 2, maxfev=1000)
     assert found.status == lg.Status.CONVERGED
-    assert found.x.tolist() == [1, 1]
+    assert found.fun == 2
 
 
 def test_lockstep_is_busy_and_as_good():

@@ -31,8 +31,8 @@ def moved(problem, lower, upper):
     return lg.Problem(problem.objective, lower, upper, args=problem.args)
 
 
-def mean_trials(dim, difficulty, locally_biased):
-    solver, stop = lg.Direct(locally_biased=locally_biased), lg.NearMinimizer(0.02)
+def mean_trials(dim, difficulty, **settings):
+    solver, stop = lg.Direct(**settings), lg.NearMinimizer(0.02)
     solutions = lg.solve_batch(lg.gkls(dim, difficulty), solver, max_trials=10**5, stop=stop)
     assert np.all(solutions.status == lg.Status.TARGET_REACHED)
     return solutions.trials.mean()
@@ -44,9 +44,17 @@ def test_direct_is_within_15_percent_of_the_published_means():
 
 
 def test_direct_l_has_the_means_of_its_authors_code():
-    """That code is itself 13 to 47% above the published means, so they are not the target."""
     means = [mean_trials(*each, locally_biased=True) for each in CLASSES]
     assert means == pytest.approx(MEANS["nlopt"]["DIRECT-l"], rel=0.03)
+
+
+@pytest.mark.parametrize(("name", "locally_biased"), [("DIRECT", False), ("DIRECT-l", True)])
+def test_an_absolute_eps_gives_the_published_means(name, locally_biased):
+    means = [
+        mean_trials(*each, locally_biased=locally_biased, absolute_eps=1e-4) for each in CLASSES
+    ]
+    assert means == pytest.approx(MEANS["published"][name], rel=0.15)
+    assert means[:3] == pytest.approx(MEANS["published"][name][:3], rel=0.02)
 
 
 def plain_trials(f, dim, locally_biased, eps, budget, convex=True):
@@ -216,7 +224,9 @@ def test_a_pairing_heap_agrees_with_heapq(keys):
         assert not root.exists
 
 
-@pytest.mark.parametrize("setting", [{"eps": -1}, {"eps": np.nan}, {"locally_biased": "yes"}])
+@pytest.mark.parametrize(
+    "setting", [{"eps": -1}, {"eps": np.nan}, {"absolute_eps": -1}, {"locally_biased": "yes"}]
+)
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         lg.Direct(**setting)

@@ -27,7 +27,7 @@ def assert_optimum_is_right(problem, gap):
     values = values_at(problem, np.stack(np.meshgrid(*axes), -1).reshape(-1, 2))
     feasible = (values[:-1] <= 0).all(axis=0)
     assert -1e-8 <= values[-1, feasible].min() - problem.minimum < gap
-    return values, feasible
+    return feasible
 
 
 @pytest.mark.parametrize("name", [1, 2, 3, 4, "scalable-2d"])
@@ -68,9 +68,12 @@ def test_constrained_gkls_matches_the_reference(expected):
 
 def test_tilting_keeps_the_optimum_but_makes_the_constraints_matter():
     for problem in lg.constrained_gkls(2, "hard", numbers=[1, 4, 77], tilted=True):
-        values, feasible = assert_optimum_is_right(problem, gap=0.05)
+        feasible = assert_optimum_is_right(problem, gap=0.05)
         assert 0.29 < feasible.mean() < 0.31
-        assert values[-1].min() < -1
+        around = problem.minimizer + 1e-5 * np.concatenate([np.eye(2), -np.eye(2)])
+        first_constraint, _, objective = values_at(problem, around)
+        assert objective.min() < -1
+        assert first_constraint[objective.argmin()] > 0
 
 
 @pytest.mark.parametrize(

@@ -172,7 +172,7 @@ def test_the_folder_records_config_versions_and_device(tmp_path):
 
 
 def test_a_folder_of_format_1_stays_usable(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "reference" / "sweep_format_1", tmp_path / "old")
+    folder = shutil.copytree(ROOT / "tests" / "fixtures" / "sweep_v1", tmp_path / "old")
     assert lipgo("report", folder).exit_code == 0
     output = lipgo("sweep", ROOT / "configs" / "quickstart.toml", "--out", folder).stdout
     assert "another lipgo_jax (0.1.0) are kept" in output

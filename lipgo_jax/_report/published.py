@@ -34,7 +34,7 @@ def same_method(entry: Entry) -> str | None:
     if settings["method"] == "Index":
         name, notes = "AGS", [f"r={show(_AGS_R[place])}"]
     elif settings["method"] == "Direct":
-        name, notes = "DIRECT-l" if settings.get("locally_biased") else "DIRECT", []
+        name, notes = "DIRECT-l" if settings.get("locally_biased") else "DIRECT", ["absolute ε"]
     else:
         return None
     if (name, place) in _SOLVED:

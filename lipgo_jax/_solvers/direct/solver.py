@@ -65,16 +65,18 @@ def _divisible(setup: Setup, step: Any) -> Bool[Array, " dim"]:
 class Direct(AbstractSolver):
     """DIRECT: trisect every box that is the most promising for some Lipschitz constant.
 
-    A box is skipped unless it could improve the best value f by `eps`·|f|. `locally_biased` gives
-    DIRECT-l, which measures a box by its longest side and splits only one box of each size.
-    Neither has an accuracy to stop at, so they spend the whole budget.
+    A box is skipped unless it could improve the best value f by `eps`·|f| and by `absolute_eps`.
+    `locally_biased` gives DIRECT-l, which measures a box by its longest side and splits only one
+    box of each size. Neither has an accuracy to stop at, so they spend the whole budget.
     """
 
     eps: float = eqx.field(default=1e-4, converter=as_setting)
     locally_biased: bool = eqx.field(default=False, static=True)
+    absolute_eps: float = eqx.field(default=0.0, converter=as_setting, kw_only=True)
 
     def __check_init__(self) -> None:
         check_numbers("eps", self.eps, at_least=0)
+        check_numbers("absolute_eps", self.absolute_eps, at_least=0)
         if not isinstance(self.locally_biased, bool | np.bool_):
             raise ValueError(
                 f"locally_biased={self.locally_biased!r} is not allowed. Give True or False."
@@ -183,7 +185,8 @@ class Direct(AbstractSolver):
 
     def _choose(self, state: _State) -> _State:
         best = state.best_value
-        target = jnp.where(best < jnp.inf, best - self.eps * jnp.abs(best), UNKNOWN)
+        gain = jnp.maximum(self.eps * jnp.abs(best), self.absolute_eps)
+        target = jnp.where(best < jnp.inf, best - gain, UNKNOWN)
         target = jnp.maximum(target, -UNKNOWN)
         chosen = next_on_hull(
             state.levels, state.num_levels, state.chosen, target, not self.locally_biased
