@@ -22,7 +22,7 @@ TITLES = {
     2: "Problems 1–4, δ = 0.0001",
     3: "the penalty method",
     6: "problem (42), local tuning",
-    7: "problem (42), Strongin–Markin",
+    7: "problem (42), Strongin–Markin; for N = 6 with density 8, not the paper's 10",
 }
 SUCCESS = 0.05  # of |φ*|; the paper gives no rule
 
@@ -56,7 +56,8 @@ def rerun(run: Run, history: bool = False) -> lg.Solution:
     problem = lg.named_problem(run.problem)
     if run.coefficient is not None:
         problem = lg.penalize(problem, run.coefficient)
-    solver = solver_for(run.method, run.r, run.delta, run.density, problem.dim)
+    density = min(run.density, 52 // problem.dim)  # a float64 has 52 bits
+    solver = solver_for(run.method, run.r, run.delta, density, problem.dim)
     return lg.solve(problem, solver, max_trials=run.max_trials, history=history)
 
 
