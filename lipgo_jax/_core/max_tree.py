@@ -123,6 +123,7 @@ class MaxTree(eqx.Module):
         level = level._replace(rank=jnp.where(slots < self.count, level.rank, _EMPTY))
         nodes, height = self._nodes, BLOCK.bit_length() - 1
         for shift in range(height):
+            level = lax.optimization_barrier(level)  # or XLA compiles the keys anew for each level
             nodes = nodes.put_block((nodes.leaves + start) >> shift, level)
             left, right = (
                 _Entry(*(lax.slice(part, (i,), part.shape, (2,)) for part in level)) for i in (0, 1)

@@ -17,14 +17,17 @@ _FITTING = frozenset(
     broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos
     cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
     gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
-    nextafter not or pad population_count pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+    nextafter not optimization_barrier or pad population_count pow reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 
 _LONG_REDUCTION = 4096  # from here on XLA calls a library
+
+# LLVM's level 3, the default, compiles these loops more slowly and runs them no faster.
+_CPU_OPTIONS = {"xla_backend_optimization_level": 2}
 
 _plain = ContextVar("without_kernels", default=False)
 
@@ -47,7 +50,8 @@ def compile_ahead(function: Callable[..., Any], *shapes: Any) -> Any:
     """
 
     def attempt() -> Any:
-        return jax.jit(lambda *args: function(*args), donate_argnums=0).lower(*shapes).compile()
+        lowered = jax.jit(lambda *args: function(*args), donate_argnums=0).lower(*shapes)
+        return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
 
     try:
         return attempt()
