@@ -124,7 +124,7 @@ def _plan(descent: Descent, record: Array, cube: Cube, narrowing: float) -> Desc
     move = jnp.where(probes, _probe(descent, model), times(descent.axes, step))
     point = cube.rounded(descent.centre + move)
 
-    rough = 0.05 * (descent.value - record) + 0.01 * (descent.first_value - descent.value)
+    rough = 0.2 * (descent.value - record) + 0.001 * (descent.first_value - descent.value)
     enough = jnp.where(descent.polishes, 1e-15 * jnp.abs(descent.value), rough)
     settled = (descent.trials > 0) & ~doubtful & (length < 0.9) & (fall <= enough)
     smallest = jnp.where(descent.polishes, 0.0, 0.01 * descent.first_radius)

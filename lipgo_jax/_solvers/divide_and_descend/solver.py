@@ -66,14 +66,16 @@ class DivideAndDescend(AbstractSolver):
     full accuracy. It has no accuracy to stop at, so it spends the whole budget.
     """
 
-    _depth: ClassVar[int] = 4
+    _depth: ClassVar[int] = 2
     """A deep round goes this many times N levels further."""
     _deep_share: ClassVar[float] = 0.1
-    _rough_share: ClassVar[float] = 0.4
+    """Of the trials after the first 100 N."""
+    _rough_share: ClassVar[float] = 0.25
     """Beyond this share of the trials, only a record starts a descent."""
     _remembered: ClassVar[int] = 16
     _polish_delay: ClassVar[float] = 1.25
     """A record made at trial t is polished from trial 20 N + this many times t."""
+    _earliest_polish: ClassVar[int] = 120
     _narrowing: ClassVar[float] = 0.5
 
     def init(self, setup: Setup) -> _State:
@@ -138,7 +140,8 @@ class DivideAndDescend(AbstractSolver):
         return turn.level >= turn.top + self._levels(setup)
 
     def _polish_time(self, setup: Setup, state: _State) -> Float[Array, ""]:
-        return self._polish_delay * state.trials + 20.0 * setup.dim
+        delayed = self._polish_delay * state.trials + 20.0 * setup.dim
+        return jnp.maximum(delayed, self._earliest_polish)
 
     def _record(self, setup: Setup, state: _State, point: Array, value: Array) -> _Record:
         descent, old = state.descent, state.record
@@ -189,7 +192,7 @@ class DivideAndDescend(AbstractSolver):
     def _next_level(self, setup: Setup, state: _State) -> tuple[_Round, Level]:
         """The round at the next level to take a cell from; an empty one if no cell is left."""
         partition = state.partition
-        goes_deep = state.deep_trials < self._deep_share * state.trials
+        goes_deep = state.deep_trials < self._deep_share * (state.trials - 100 * setup.dim)
         span = self._levels(setup) - 1 + jnp.where(goes_deep, self._depth * setup.dim, 0)
 
         def look(carry: Any) -> Any:
