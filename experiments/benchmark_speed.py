@@ -2,7 +2,7 @@
 
     pip install -e ".[benchmark]" && python experiments/benchmark_speed.py [SECTION ...]
 
-It needs Linux (to pin a process to one core) and a C compiler, and takes about ten minutes. Our
+It needs Linux (to pin a process to one core) and a C compiler, and takes about a quarter of an hour. Our
 methods run on JAX's default device. Tables are printed as Markdown; the plot goes to results/speed.
 """
 
@@ -178,11 +178,6 @@ def processes():
     heading("Whole processes, all cores", "command", "seconds", "share of NLopt's time", "peak MB")
     peer = sum(measure("nlopt", dim=dim, difficulty=d)["seconds"] for dim, d in CLASSES)
     row("NLopt's AGS on the 800 problems, one core, solving only", peer, 1.0, "")
-    first_solve = (
-        "import jax.numpy as jnp, lipgo_jax as lg;"
-        "problem = lg.Problem(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-1, -1], [2, 2]);"
-        "lg.solve(problem, lg.Index(r=3.0), max_trials=5000)"
-    )
     with tempfile.TemporaryDirectory() as folder:
         for config, state in (("gkls_ags", "cold"), ("gkls_ags", "warm"), ("quickstart", "cold")):
             sweep = [
@@ -194,8 +189,11 @@ def processes():
             seconds, peak = whole_process("-m", "lipgo_jax", *sweep, cache=f"{folder}/{config}")
             share = seconds / peer if config == "gkls_ags" else ""
             row(f"{config}.toml, {state} compile cache", seconds, share, round(peak))
-        seconds, peak = whole_process("-c", first_solve, cache=f"{folder}/first")
-        row("import and a first solve with Index, cold", seconds, "", round(peak))
+        for module in ("jax", "lipgo_jax"):
+            seconds, peak = whole_process("-c", f"import {module}", cache=folder)
+            row(f"import {module}", seconds, "", round(peak))
+    first = measure("first_solve", len(CORES))
+    row("then a first solve with Index, cold", first["seconds"], "", round(first["megabytes"]))
 
 
 SECTIONS = {

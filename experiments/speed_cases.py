@@ -118,6 +118,11 @@ def long_search(method, budgets, dim=4, with_constraints=False, repeats=3, **set
     return {"us": [cost["us"] for cost in costs], "trials": costs[-1]["trials"]}
 
 
+def first_solve():
+    problem = lg.Problem(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-1, -1], [2, 2])
+    return timed(lambda: lg.solve(problem, lg.Index(r=3.0), max_trials=5000).trials, 1)
+
+
 def _trivial(x):
     return x[0] * x[0] + x[1] * x[1] - math.cos(9 * x[0])
 

@@ -83,10 +83,12 @@ def _work(schedule: Schedule, device: Any, width: int) -> None:
     plan = workspace.with_first_capacity(schedule.plan, _FIRST_BYTES_A_LANE)
     space, pace = workspace.allocate(plan, (width,), device), Pace()
     constants = jax.device_put(schedule.constants, device)
-    assigned = np.full(width, _IDLE)
+    assigned, fewest = np.full(width, _IDLE), 0
     while not schedule.cancelled:
+        # No refill after a call that only ran out of time: the clock would then decide which
+        # widths and capacities get compiled.
         idle = np.flatnonzero(assigned == _IDLE)
-        taken = schedule.take(len(idle))
+        taken = schedule.take(len(idle) if width - len(idle) <= fewest else 0)
         assigned[idle[: len(taken)]] = taken
         fresh, busy = np.isin(assigned, taken), assigned != _IDLE
         if not busy.any():
