@@ -72,7 +72,7 @@ def _work(schedule: Schedule, workers: int) -> None:
     space = workspace.allocate(plan, device=jax.devices()[0])
     while not schedule.cancelled:
         # Blocks shrink towards the end, so that the workers finish together.
-        share = schedule.remaining if workers == 1 else schedule.remaining // (4 * workers)
+        share = schedule.remaining if workers == 1 else schedule.remaining // (2 * workers)
         taken = schedule.take(1 if schedule.reads_lanes else max(1, min(share, _block_size(plan))))
         if not len(taken):
             return workspace.release(space)
