@@ -172,6 +172,12 @@ def test_the_loop_is_one_kernel_and_the_check_for_copies_can_fail():
     assert table_copies(keeps_both.lower(np.zeros(2**14, np.float32)).compile().as_text())
 
 
+def test_lockstep_takes_no_more_lanes_than_memory_holds(monkeypatch):
+    assert lockstep._first_width(10_000, jax.devices()[0]) == 64
+    monkeypatch.setattr(lockstep.workspace, "available_bytes", lambda device: 100e6)
+    assert lockstep._first_width(10_000, jax.devices()[0]) == 4
+
+
 def test_lockstep_keeps_its_lanes_busy():
     options = {"max_trials": 10**6, "stop": lg.NearMinimizer(0.02), "mode": "lockstep"}
     outcome = run_batch(lg.gkls(2, "hard"), lg.Index(r=6.5, tol=0), **options)

@@ -74,6 +74,8 @@ def _keep_lanes(space: Workspace, kept: Array) -> Workspace:
 def _first_width(jobs: int, device: Any) -> int:
     """A power of four that leaves enough jobs waiting to keep the lanes busy."""
     width, most = 1, _MOST_LANES.get(device.platform, _MOST_LANES_ELSEWHERE)
+    # Doubling the tables takes three times their size for a moment.
+    most = int(min(most, workspace.available_bytes(device) / (3 * _FIRST_BYTES_A_LANE)))
     while width * _NARROWING <= min(most, max(jobs // 3, min(jobs, _NARROWING))):
         width *= _NARROWING
     return width
