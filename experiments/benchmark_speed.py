@@ -2,7 +2,7 @@
 
     pip install -e ".[benchmark]" && python experiments/benchmark_speed.py [SECTION ...]
 
-It needs Linux (to pin a process to one core) and a C compiler, and takes about a quarter of an hour. Our
+It needs Linux (to pin a process to one core) and a C compiler, and takes about 20 minutes. Our
 methods run on JAX's default device. Tables are printed as Markdown; the plot goes to results/speed.
 """
 

@@ -27,7 +27,7 @@ _FITTING = frozenset(
 _LONG_REDUCTION = 4096  # from here on XLA calls a library
 
 # LLVM's level 3, the default, compiles these loops more slowly and runs them no faster.
-_CPU_OPTIONS = {"xla_backend_optimization_level": 2}
+_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}
 
 _plain = ContextVar("without_kernels", default=False)
 
