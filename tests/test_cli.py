@@ -99,14 +99,6 @@ def test_a_failing_unit_is_listed_after_the_table_of_the_others(tmp_path):
     assert only_failures.exit_code == 1 and "ZeroDivisionError" in only_failures.stderr
 
 
-@pytest.fixture
-def interruptible():
-    """Children would ignore Ctrl-C if this process does, as in a background job."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @posix_only
 @pytest.mark.usefixtures("interruptible")
 def test_a_sweep_killed_twice_and_interrupted_gives_the_same_rows(tmp_path):

@@ -2,7 +2,6 @@
 
 import _thread
 import gc
-import signal
 import subprocess
 import sys
 import threading
@@ -187,9 +186,8 @@ def test_lockstep_keeps_its_lanes_busy():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_ends_a_long_search(expected, workers, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+@pytest.mark.usefixtures("interruptible")
+def test_ctrl_c_ends_a_long_search(expected, workers):
     timer = threading.Timer(0.3, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
